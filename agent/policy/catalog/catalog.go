@@ -1,0 +1,108 @@
+// Package catalog owns the names of the policies: it is the one place where the daemon and the
+// simulator turn a name and settings into a policy.
+package catalog
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spes/spes/agent/policy"
+	"github.com/spes/spes/agent/policy/baseline"
+)
+
+// Settings holds the settings of every policy.
+type Settings struct {
+	Fixed baseline.FixedSettings `toml:"fixed"`
+
+	// HistorySlots is how many slots of history a policy may keep.
+	HistorySlots int `toml:"-"`
+	// Slot is the length of a slot.
+	Slot time.Duration `toml:"-"`
+}
+
+// Defaults returns every policy's default settings, for 14 days of one-minute slots.
+func Defaults() Settings {
+	return Settings{
+		Fixed:        baseline.FixedDefaults(),
+		HistorySlots: 14 * 24 * 60,
+		Slot:         time.Minute,
+	}
+}
+
+// Validate reports the first bad setting. The text begins with its dotted key and a colon.
+func (s Settings) Validate() error {
+	if s.Slot <= 0 {
+		return fmt.Errorf("slot: %v is not positive", s.Slot)
+	}
+	if s.HistorySlots <= 0 {
+		return fmt.Errorf("history: %d slots is not positive", s.HistorySlots)
+	}
+	for _, section := range []struct {
+		key string
+		err error
+	}{
+		{"fixed", s.Fixed.Validate()},
+	} {
+		if section.err != nil {
+			return fmt.Errorf("%s.%w", section.key, section.err)
+		}
+	}
+	return nil
+}
+
+// Point is one place on a policy's trade-off between cold starts and memory.
+type Point struct {
+	// Label names the settings that differ along the curve, as in "keep_alive=10".
+	Label    string
+	Settings Settings
+}
+
+type entry struct {
+	name  string
+	build func(Settings) policy.Policy
+	sweep func(Settings) []Point
+}
+
+var entries = []entry{
+	{"fixed", func(s Settings) policy.Policy { return baseline.NewFixed(s.Fixed) }, sweepFixed},
+}
+
+// Names lists the policies.
+func Names() []string {
+	names := make([]string, len(entries))
+	for i, e := range entries {
+		names[i] = e.name
+	}
+	return names
+}
+
+func find(name string) (entry, error) {
+	for _, e := range entries {
+		if e.name == name {
+			return e, nil
+		}
+	}
+	return entry{}, fmt.Errorf("unknown policy %q: choose from %s", name, strings.Join(Names(), ", "))
+}
+
+// New returns a policy that knows no function yet.
+func New(name string, settings Settings) (policy.Policy, error) {
+	e, err := find(name)
+	if err != nil {
+		return nil, err
+	}
+	if err := settings.Validate(); err != nil {
+		return nil, err
+	}
+	return e.build(settings), nil
+}
+
+// Sweep returns settings along a policy's trade-off, from little memory to much.
+func Sweep(name string, settings Settings) ([]Point, error) {
+	e, err := find(name)
+	if err != nil {
+		return nil, err
+	}
+	return e.sweep(settings), nil
+}
