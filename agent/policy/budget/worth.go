@@ -1,0 +1,76 @@
+package budget
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/spes/spes/state/history"
+)
+
+const (
+	// recencyChance, divided by the idle age, is added to every chance. Where a policy gives all
+	// functions the same chance, or none, recency and cost still tell them apart.
+	recencyChance = 1e-3
+	// spareDiscount puts what is merely kept warm behind what the inner policy asks for.
+	spareDiscount = 1e-3
+	gibibyte      = 1 << 30
+)
+
+type candidate struct {
+	id    history.ID
+	worth float64
+}
+
+// Worth is the waiting that a function is expected to save in this slot by being loaded, in seconds
+// for each GiB that it holds, weighted by its priority. It is infinite for a pinned function, and
+// zero for an unknown one.
+func (p *Policy) Worth(id history.ID) float64 {
+	f := p.find(id)
+	if f == nil {
+		return 0
+	}
+	if f.cost.Pinned {
+		return math.Inf(1)
+	}
+	chance := p.inner.Describe(id).Chance + recencyChance/float64(max(p.slot-f.lastCall, 1))
+	if !f.wanted && f.cost.Priority <= 0 {
+		chance *= spareDiscount
+	}
+	cost := p.costs.Fill(f.cost)
+	return chance * Weight(cost) * cost.Wake.Seconds() * gibibyte / float64(cost.Bytes)
+}
+
+// Surplus picks, from functions that are warm and idle, the least worthy unpinned ones whose sizes
+// add up to at least bytes, least worthy first. If all of them fall short it returns them all. It
+// changes nothing: the driver calls Unload for each that it evicts.
+func (p *Policy) Surplus(held []history.ID, bytes int64) []history.ID {
+	var ranked []candidate
+	for _, id := range held {
+		if f := p.find(id); f != nil && !f.cost.Pinned {
+			ranked = append(ranked, candidate{id: id})
+		}
+	}
+	p.rank(ranked)
+	var surplus []history.ID
+	for _, c := range slices.Backward(slices.Compact(ranked)) {
+		if bytes <= 0 {
+			break
+		}
+		surplus = append(surplus, c.id)
+		bytes -= p.size(c.id)
+	}
+	return surplus
+}
+
+// rank sorts the worthiest first.
+func (p *Policy) rank(candidates []candidate) {
+	for i := range candidates {
+		candidates[i].worth = p.Worth(candidates[i].id)
+	}
+	slices.SortFunc(candidates, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(b.worth, a.worth), cmp.Compare(a.id, b.id))
+	})
+}
+
+func (p *Policy) size(id history.ID) int64 { return p.costs.Fill(p.functions[id].cost).Bytes }
