@@ -37,15 +37,6 @@ const (
 // borrows reports whether a peer's pattern stands in for local evidence.
 func (m *model) borrows() bool { return m.Pattern.Category == unknown && m.Adopted.Category != unknown }
 
-// link is a leader of the function that holds it.
-type link struct {
-	leader history.ID
-	lag    int
-	rate   float64
-	// trial marks a candidate of online correlation, which is not proven.
-	trial bool
-}
-
 // lesson is the outcome of training or reviewing one function.
 type lesson struct {
 	model
@@ -123,35 +114,5 @@ func (p *Policy) changed(id history.ID) {
 	if k := p.knowledge[id]; !k.unsaved {
 		k.unsaved = true
 		p.unsaved = append(p.unsaved, id)
-	}
-}
-
-// setLinks replaces a function's links, and keeps its leaders' lists of followers in step.
-func (p *Policy) setLinks(id history.ID, links []link) {
-	k := p.knowledge[id]
-	for _, l := range k.links {
-		leader := p.knowledge[l.leader]
-		leader.followers = slices.DeleteFunc(leader.followers, func(other history.ID) bool { return other == id })
-		p.functions[l.leader].leads = len(leader.followers) > 0
-	}
-	k.links = links
-	for _, l := range links {
-		if l.lag > 0 {
-			leader := p.knowledge[l.leader]
-			leader.followers = append(leader.followers, id)
-			p.functions[l.leader].leads = true
-		}
-	}
-}
-
-// dropLeader removes every link from a function.
-func (p *Policy) dropLeader(leader history.ID) {
-	isLeader := func(l link) bool { return l.leader == leader }
-	for index, k := range p.knowledge {
-		if k != nil && slices.ContainsFunc(k.links, isLeader) {
-			k.links = slices.DeleteFunc(k.links, isLeader)
-			p.guide(history.ID(index))
-			p.changed(history.ID(index))
-		}
 	}
 }

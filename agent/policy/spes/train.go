@@ -55,7 +55,11 @@ func (t *trainer) train(now history.Slot) lesson {
 
 	l.Pattern, l.Basis = t.deterministic(unseen)
 	if c := l.Pattern.Category; s.Correlation && c != alwaysWarm && !c.timer() {
-		l.links = t.findLinks(c == unknown)
+		lags := s.LinkLag
+		if c.deterministic() {
+			lags = 0
+		}
+		l.links = t.findLinks(lags)
 	}
 	if l.Pattern.Category == unknown && (!unseen || waits >= s.MinWaits) {
 		l.Pattern = t.assign(l.links)
