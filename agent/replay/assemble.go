@@ -1,0 +1,199 @@
+package replay
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spes/spes/agent/replay/internal/sheet"
+	"github.com/spes/spes/state/history"
+)
+
+// part is what one file holds.
+type part struct {
+	name    string
+	layout  layout
+	slot    time.Duration
+	columns columns
+	// exported marks a log that WriteLog wrote, which says for itself what was observed.
+	exported bool
+	// undated marks a file of minutes whose name tells no day. It was read as beginning on day 1.
+	undated           bool
+	observed, partial stretches
+	extent            extent
+	entries           []*entry
+	index             map[string]*entry
+	key               []byte
+}
+
+// entry is one function. Since is never, unless the file declares it.
+type entry struct {
+	history.Function
+	// triggerAt is when Trigger was seen. The earliest wins, so that the order of rows is free.
+	triggerAt history.Slot
+	pieces    []series
+	events    []event
+}
+
+func (e *entry) offerTrigger(trigger string, at history.Slot) {
+	if trigger != "" && (e.Trigger == "" || at < e.triggerAt || at == e.triggerAt && trigger < e.Trigger) {
+		e.Trigger, e.triggerAt = trigger, at
+	}
+}
+
+func (e *entry) absorb(other *entry) {
+	e.Since = min(e.Since, other.Since)
+	e.offerTrigger(other.Trigger, other.triggerAt)
+	e.pieces = append(e.pieces, other.pieces...)
+}
+
+// columns says where a table names its functions; -1 where it does not.
+type columns struct{ function, app, owner, trigger int }
+
+func columnsOf(header []string) columns {
+	return columns{
+		function: sheet.Find(header, "function", "hashfunction", "func", "functionname"),
+		app:      sheet.Find(header, "app", "hashapp"),
+		owner:    sheet.Find(header, "owner", "hashowner"),
+		trigger:  sheet.Find(header, "trigger"),
+	}
+}
+
+// entry returns the function that a row names. Names need be unique only within an app.
+func (p *part) entry(table *sheet.Reader, cells [][]byte, at history.Slot) (*entry, error) {
+	text := func(column int) string {
+		if p.exported {
+			return unescape(sheet.Cell(cells, column))
+		}
+		return string(sheet.Cell(cells, column))
+	}
+	if len(sheet.Cell(cells, p.columns.function)) == 0 {
+		return nil, table.Errorf(p.columns.function, "the function has no name")
+	}
+	p.key = p.key[:0]
+	for _, column := range [...]int{p.columns.function, p.columns.app, p.columns.owner, p.columns.trigger} {
+		cell := sheet.Cell(cells, column)
+		if len(cell) > maxNameBytes {
+			return nil, table.Errorf(column, "the name is longer than the limit of %d bytes", maxNameBytes)
+		}
+		if bytes.IndexByte(cell, 0) >= 0 {
+			return nil, table.Errorf(column, "the name holds a zero byte: the file is damaged")
+		}
+		p.key = append(append(p.key, cell...), 0)
+	}
+	e := p.index[string(p.key)]
+	if e == nil {
+		if len(p.entries) == maxFunctions {
+			return nil, table.Errorf(p.columns.function, "more than the limit of %d functions", maxFunctions)
+		}
+		e = &entry{triggerAt: at, Function: history.Function{
+			Name: text(p.columns.function), App: text(p.columns.app), Owner: text(p.columns.owner),
+			Trigger: text(p.columns.trigger), Since: never,
+		}}
+		p.index[string(p.key)], p.entries = e, append(p.entries, e)
+	}
+	e.triggerAt = min(e.triggerAt, at)
+	return e, nil
+}
+
+// assemble joins files into a trace.
+func assemble(parts []*part) (*Trace, error) {
+	first := parts[0]
+	t := &Trace{Slot: first.slot, Relative: first.layout != eventLog}
+	var logs extent
+	for _, p := range parts {
+		switch {
+		case p.layout != first.layout:
+			return nil, fmt.Errorf("%s is %s but %s is %s: read them one at a time", first.name, first.layout, p.name, p.layout)
+		case p.slot != first.slot:
+			return nil, fmt.Errorf("%s has slots of %v but %s of %v: choose one length with --slot", first.name, first.slot, p.name, p.slot)
+		case p.undated && len(parts) > 1:
+			return nil, fmt.Errorf("%s: its name does not tell its day: name the files like d01.csv, d02.csv", p.name)
+		}
+		t.observed, t.partial = append(t.observed, p.observed...), append(t.partial, p.partial...)
+		if err := logs.absorb(p.extent); err != nil {
+			return nil, err
+		}
+	}
+	if logs.earliest.line != 0 {
+		t.observed = append(t.observed, stretch{history.SlotAt(logs.earliest.at, t.Slot), history.SlotAt(logs.latest.at, t.Slot) + 1})
+		// Nobody has a log from 1970: these times count from the start of a run.
+		t.Relative = t.Relative || logs.latest.at.Unix() < maxSpanDays*86400
+	}
+	t.observed, t.partial = t.observed.merged(), t.partial.merged()
+	entries := gather(parts)
+	slots := t.observed.before(never)
+	switch {
+	case len(entries) == 0 && !first.exported:
+		return nil, fmt.Errorf("%s: there are no rows below the header", first.name)
+	case len(entries) > maxFunctions:
+		return nil, fmt.Errorf("the trace has %d functions, more than the limit of %d", len(entries), maxFunctions)
+	case slots > maxSlots:
+		return nil, fmt.Errorf("the trace has %d slots of %v, more than the limit of %d: choose a longer --slot", slots, t.Slot, maxSlots)
+	case int64(slots)*int64(len(entries)) > maxFunctionSlots:
+		return nil, fmt.Errorf("%d functions times %d slots is more than the limit of %d", len(entries), slots, int64(maxFunctionSlots))
+	}
+	t.fill(entries)
+	return t, nil
+}
+
+// gather returns one entry for each function, and empties the parts.
+func gather(parts []*part) []*entry {
+	type identity struct{ name, app, owner string }
+	var entries []*entry
+	known, namesakes := map[identity]*entry{}, map[string][]*entry{}
+	for _, p := range parts {
+		for _, e := range p.entries {
+			key := identity{e.Name, e.App, e.Owner}
+			if earlier := known[key]; earlier != nil {
+				earlier.absorb(e)
+				continue
+			}
+			known[key], entries, namesakes[e.Name] = e, append(entries, e), append(namesakes[e.Name], e)
+		}
+		p.entries = nil
+	}
+	// Rows that leave the app or owner blank belong to the one function that they can mean.
+	entries = slices.DeleteFunc(entries, func(e *entry) bool {
+		same := namesakes[e.Name]
+		if len(same) != 2 {
+			return false
+		}
+		other := same[1-slices.Index(same, e)]
+		if cmp.Or(e.App, other.App) != other.App || cmp.Or(e.Owner, other.Owner) != other.Owner {
+			return false
+		}
+		other.absorb(e)
+		namesakes[e.Name] = nil
+		return true
+	})
+	for _, e := range entries {
+		if len(namesakes[e.Name]) > 1 {
+			e.Name = e.Owner + "/" + e.App + "/" + e.Name
+		}
+	}
+	return entries
+}
+
+// fill numbers the functions in the order in which they appear, so that an ID tells nothing about
+// the future or the order of rows.
+func (t *Trace) fill(entries []*entry) {
+	_, end := t.Bounds()
+	for _, e := range entries {
+		calls := join(e.pieces)
+		e.pieces = []series{calls}
+		if calls.tokens != nil {
+			e.Since = min(e.Since, calls.first)
+		} else if e.Since == never {
+			e.Since = end
+		}
+	}
+	slices.SortFunc(entries, func(a, b *entry) int {
+		return cmp.Or(cmp.Compare(a.Since, b.Since), cmp.Compare(a.Owner, b.Owner), cmp.Compare(a.App, b.App), cmp.Compare(a.Name, b.Name))
+	})
+	for _, e := range entries {
+		t.Functions, t.calls = append(t.Functions, e.Function), append(t.calls, e.pieces[0])
+	}
+}

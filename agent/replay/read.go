@@ -1,0 +1,208 @@
+package replay
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/spes/spes/agent/replay/internal/sheet"
+)
+
+// The limits keep a mistaken input from exhausting memory. docs/simulate.md states them.
+const (
+	maxFunctions     = 500_000
+	maxNameBytes     = 1024
+	maxSlots         = 5_000_000
+	maxFunctionSlots = 20_000_000_000
+	maxLogEvents     = 50_000_000
+	maxSpanDays      = 3 * 366
+	day              = 24 * time.Hour
+)
+
+// ReadOptions says how to read a trace. The zero value serves.
+type ReadOptions struct {
+	// Slot is the slot length. Zero means the trace's own, or a minute when it has none.
+	Slot time.Duration
+	// Stdin stands for the path "-". Nil means os.Stdin.
+	Stdin io.Reader
+	// Note, when set, is told of each file in a folder that is passed over.
+	Note func(message string)
+	// Progress, when set, is told of each file that has been read, from any goroutine.
+	Progress func(done, total int)
+}
+
+type source struct {
+	path string
+	// inFolder marks a file that nobody named, and which need not be a trace.
+	inFolder bool
+}
+
+// Read reads files and folders, plain or gzipped and all of one layout, as one trace.
+func Read(paths []string, options ReadOptions) (*Trace, error) {
+	sources, err := expand(paths)
+	if err != nil {
+		return nil, err
+	}
+	parts, errs := make([]*part, len(sources)), make([]error, len(sources))
+	passedOver := func(i int) bool {
+		return sources[i].inFolder && errors.Is(errs[i], sheet.ErrNoHeader) &&
+			!strings.HasPrefix(filepath.Base(sources[i].path), "invocations")
+	}
+	var (
+		workers errgroup.Group
+		failed  atomic.Bool
+		done    atomic.Int64
+	)
+	workers.SetLimit(runtime.GOMAXPROCS(0))
+	for i := 0; i < len(sources) && !failed.Load(); i++ {
+		workers.Go(func() error {
+			parts[i], errs[i] = readFile(sources[i].path, options)
+			if errs[i] != nil && !passedOver(i) {
+				failed.Store(true)
+			} else if options.Progress != nil {
+				options.Progress(int(done.Add(1)), len(sources))
+			}
+			return nil
+		})
+	}
+	_ = workers.Wait() // The errors are in errs, so that the first file's is the one reported.
+	found := parts[:0]
+	for i, err := range errs {
+		switch {
+		case err == nil:
+			found = append(found, parts[i])
+		case !passedOver(i):
+			return nil, err
+		case options.Note != nil:
+			options.Note(fmt.Sprintf("%s is not a trace, and is left out", sources[i].path))
+		}
+	}
+	if len(found) == 0 {
+		return nil, errors.Join(errs...)
+	}
+	return assemble(found)
+}
+
+// ReadStream reads one file, plain or gzipped. The name appears in errors.
+func ReadStream(name string, stream io.Reader, options ReadOptions) (*Trace, error) {
+	p, err := readPart(name, stream, options.Slot)
+	if err != nil {
+		return nil, err
+	}
+	return assemble([]*part{p})
+}
+
+var tableName = regexp.MustCompile(`(?i)^[^.~].*\.(csv|tsv|txt|log|gz)$`)
+
+func expand(paths []string) ([]source, error) {
+	if len(paths) == 0 {
+		return nil, errors.New("no trace was named")
+	}
+	var sources []source
+	for _, path := range paths {
+		if info, err := os.Stat(path); path == "-" || err == nil && !info.IsDir() {
+			sources = append(sources, source{path: path})
+			continue
+		}
+		entries, err := os.ReadDir(path)
+		if err != nil {
+			return nil, err
+		}
+		before := len(sources)
+		for _, entry := range entries {
+			if !entry.IsDir() && tableName.MatchString(entry.Name()) {
+				sources = append(sources, source{filepath.Join(path, entry.Name()), true})
+			}
+		}
+		if len(sources) == before {
+			return nil, fmt.Errorf("%s: the folder holds no .csv, .tsv, .txt, .log or .gz file", path)
+		}
+	}
+	seen := map[string]string{}
+	for _, s := range sources {
+		key := strings.TrimSuffix(filepath.Clean(s.path), ".gz")
+		if other, twice := seen[key]; twice {
+			return nil, fmt.Errorf("%s and %s would count the same calls twice: name only one", other, s.path)
+		}
+		seen[key] = s.path
+	}
+	return sources, nil
+}
+
+func readFile(path string, options ReadOptions) (*part, error) {
+	if path == "-" {
+		return readPart("standard input", cmp.Or[io.Reader](options.Stdin, os.Stdin), options.Slot)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return readPart(path, file, options.Slot)
+}
+
+type layout string
+
+const (
+	azure2019 layout = "the Azure 2019 layout"
+	azure2021 layout = "the Azure 2021 layout"
+	eventLog  layout = "an event log"
+)
+
+func layoutOf(header []string) layout {
+	columns := columnsOf(header)
+	switch {
+	case columns.function < 0:
+		return ""
+	case sheet.Find(header, "endtimestamp") >= 0 && sheet.Find(header, "duration") >= 0:
+		return azure2021
+	case sheet.Find(header, timestampNames...) >= 0:
+		return eventLog
+	case len(minuteColumns(header)) > 0:
+		return azure2019
+	}
+	return ""
+}
+
+func readPart(name string, stream io.Reader, slot time.Duration) (*part, error) {
+	if slot != 0 {
+		if err := checkSlot(slot); err != nil {
+			return nil, err
+		}
+	}
+	table, err := sheet.Open(name, stream, func(header []string) bool { return layoutOf(header) != "" })
+	if errors.Is(err, sheet.ErrNoHeader) {
+		return nil, fmt.Errorf("%w; a trace begins with timestamp,function or "+
+			"app,func,end_timestamp,duration or HashOwner,HashApp,HashFunction,Trigger,1,2,3", err)
+	} else if err != nil {
+		return nil, err
+	}
+	p := &part{
+		name: name, layout: layoutOf(table.Header), slot: cmp.Or(slot, time.Minute),
+		columns: columnsOf(table.Header), index: map[string]*entry{},
+	}
+	if err := table.Unique(p.columns.function, p.columns.app, p.columns.owner, p.columns.trigger); err != nil {
+		return nil, err
+	}
+	if p.layout == azure2019 {
+		return p, p.readMinutes(table)
+	}
+	return p, p.readEvents(table, slot)
+}
+
+func checkSlot(slot time.Duration) error {
+	if slot < time.Millisecond || slot > day {
+		return fmt.Errorf("a slot of %v is not between 1ms and 24h", slot)
+	}
+	return nil
+}
