@@ -1,0 +1,194 @@
+package replay
+
+import (
+	_ "embed"
+	"fmt"
+	"html/template"
+	"io"
+	"math"
+	"slices"
+	"sort"
+	"strings"
+
+	"github.com/spes/spes/agent/policy/catalog"
+)
+
+//go:embed report.html
+var reportPage string
+
+// The plot area of a chart, in the units of its SVG.
+const plotWidth, plotHeight = 440, 280
+
+// palette is Okabe and Ito's, which colour-blind readers can tell apart.
+var palette = []string{"#0072b2", "#d55e00", "#555555", "#009e73", "#56b4e9", "#cc79a7", "#e69f00"}
+
+type chart struct {
+	Title, XLabel, YLabel string
+	XTicks, YTicks        []mark
+	Curves                []curve
+}
+
+type curve struct {
+	Colour, Line string
+	Marks        []mark
+}
+
+// mark is a labelled place in a chart.
+type mark struct {
+	X, Y   float64
+	Label  string
+	Chosen bool
+}
+
+// writeReport writes one self-contained HTML page. It shows the outcome at the chosen settings,
+// and the trade-off curves of a sweep over the same trace.
+func writeReport(w io.Writer, chosen, sweep *Outcome) error {
+	page, err := template.New("report").Parse(reportPage)
+	if err != nil {
+		return err
+	}
+	type key struct{ Name, Colour string }
+	var keys []key
+	for _, r := range chosen.Results {
+		keys = append(keys, key{r.Policy, colour(r.Policy)})
+	}
+	return page.Execute(w, struct {
+		Summary, Legend           string
+		Keys                      []key
+		Charts                    []chart
+		Scores, Categories, Sweep grid
+	}{
+		chosen.Trace.sentence(), legend, keys,
+		[]chart{
+			tradeOff("Cold starts against waste", "Cold starts", chosen, sweep, true, func(r Result) float64 { return float64(r.ColdStarts) }),
+			tradeOff("Cold-start rate against waste", "Cold-start rate at P75", chosen, sweep, false, func(r Result) float64 { return r.CSRP75 }),
+			distribution(chosen),
+		},
+		chosen.scores(), chosen.categories(), sweep.scores(),
+	})
+}
+
+func colour(policy string) string {
+	return palette[max(slices.Index(catalog.Names(), policy), 0)%len(palette)]
+}
+
+// axis maps values to the range 0 to 1.
+type axis struct {
+	ticks []float64
+	place func(float64) float64
+}
+
+func linearAxis(most float64) axis {
+	if most <= 0 {
+		most = 1
+	}
+	step := math.Pow(10, math.Floor(math.Log10(most/5)))
+	for _, factor := range []float64{1, 2, 5, 10} {
+		if step*factor*5.001 >= most {
+			step *= factor
+			break
+		}
+	}
+	steps := math.Ceil(most/step - 1e-9)
+	a := axis{place: func(v float64) float64 { return v / (steps * step) }}
+	for i := range int(steps) + 1 {
+		a.ticks = append(a.ticks, float64(i)*step)
+	}
+	return a
+}
+
+// countAxis is logarithmic where counts differ widely, and gives zero a decade of its own.
+func countAxis(counts []float64) axis {
+	least, most := slices.Min(counts), slices.Max(counts)
+	if most < 20*max(least, 1) {
+		return linearAxis(most)
+	}
+	exponent := func(v float64) float64 { return math.Log10(max(v, 0.1)) }
+	low, high := math.Floor(exponent(least)+1e-9), math.Ceil(exponent(most))
+	a := axis{place: func(v float64) float64 { return (exponent(v) - low) / (high - low) }}
+	for e := low; e <= high; e++ {
+		a.ticks = append(a.ticks, math.Round(math.Pow(10, e)))
+	}
+	return a
+}
+
+type plane struct{ x, y axis }
+
+func (p plane) at(x, y float64, label string) mark {
+	tenth := func(v float64) float64 { return math.Round(10*v) / 10 }
+	return mark{X: tenth(plotWidth * p.x.place(x)), Y: tenth(plotHeight * (1 - p.y.place(y))), Label: label}
+}
+
+func (p plane) chart(title, xLabel, yLabel string) chart {
+	c := chart{Title: title, XLabel: xLabel, YLabel: yLabel}
+	for _, v := range p.x.ticks {
+		c.XTicks = append(c.XTicks, p.at(v, 0, short(v)))
+	}
+	for _, v := range p.y.ticks {
+		c.YTicks = append(c.YTicks, p.at(0, v, short(v)))
+	}
+	return c
+}
+
+func short(v float64) string {
+	suffix := 0
+	for ; v >= 1000 && suffix < 4; suffix++ {
+		v /= 1000
+	}
+	return fmt.Sprintf("%.3g", v) + []string{"", "k", "M", "G", "T"}[suffix]
+}
+
+func line(marks []mark) string {
+	var points strings.Builder
+	for _, m := range marks {
+		fmt.Fprintf(&points, "%v,%v ", m.X, m.Y)
+	}
+	return points.String()
+}
+
+func tradeOff(title, yLabel string, chosen, sweep *Outcome, counts bool, value func(Result) float64) chart {
+	var xs, ys []float64
+	for _, r := range slices.Concat(chosen.Results, sweep.Results) {
+		xs, ys = append(xs, float64(r.WastedMemoryTime)), append(ys, value(r))
+	}
+	p := plane{countAxis(xs), linearAxis(slices.Max(ys))}
+	if counts {
+		p.y = countAxis(ys)
+	}
+	point := func(r Result) mark {
+		return p.at(float64(r.WastedMemoryTime), value(r), fmt.Sprintf("%s: %s cold starts, P75 %s, waste %s",
+			strings.TrimSpace(r.Policy+" "+r.Setting), thousands(r.ColdStarts), rate(r.CSRP75), thousands(r.WastedMemoryTime)))
+	}
+	c := p.chart(title, "Wasted memory time, in slots", yLabel)
+	for _, own := range chosen.Results {
+		var marks []mark
+		for _, r := range sweep.Results {
+			if r.Policy == own.Policy {
+				marks = append(marks, point(r))
+			}
+		}
+		slices.SortStableFunc(marks, func(a, b mark) int { return int(10 * (a.X - b.X)) })
+		ring := point(own)
+		ring.Chosen = true
+		c.Curves = append(c.Curves, curve{colour(own.Policy), line(marks), append(marks, ring)})
+	}
+	return c
+}
+
+func distribution(chosen *Outcome) chart {
+	p := plane{linearAxis(1), linearAxis(1)}
+	c := p.chart("Distribution of cold-start rates", "Cold-start rate", "Share of functions at or below")
+	for _, r := range chosen.Results {
+		var steps []mark
+		share := 0.0
+		for i := 0; i <= plotWidth && len(r.rates) > 0; i++ {
+			x := float64(i) / plotWidth
+			below := sort.Search(len(r.rates), func(j int) bool { return r.rates[j] > x })
+			if next := float64(below) / float64(len(r.rates)); next != share || i == plotWidth {
+				steps, share = append(steps, p.at(x, share, ""), p.at(x, next, "")), next
+			}
+		}
+		c.Curves = append(c.Curves, curve{Colour: colour(r.Policy), Line: line(steps)})
+	}
+	return c
+}

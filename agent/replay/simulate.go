@@ -1,0 +1,207 @@
+package replay
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/spes/spes/agent/policy"
+	"github.com/spes/spes/agent/policy/budget"
+	"github.com/spes/spes/agent/policy/catalog"
+	"github.com/spes/spes/state/history"
+)
+
+// Options says what to replay.
+type Options struct {
+	// Policies names the policies. None means all.
+	Policies []string
+	// Settings begins as catalog.Defaults. Its slot length is replaced by the trace's.
+	Settings catalog.Settings
+	// TrainDays counts from midnight UTC of the first day. Nil chooses a split.
+	TrainDays *float64
+	// Sweep replays each policy at several settings along its trade-off.
+	Sweep bool
+	// Budget holds every policy to a cap on memory.
+	Budget budget.Settings
+	// Sizes gives functions their costs, and may be nil.
+	Sizes *Sizes
+	// Note, when set, is told where Sizes and the trace do not match.
+	Note func(message string)
+	// Progress, when set, is told now and then how much is done, from any goroutine.
+	Progress func(done, total int)
+}
+
+// Outcome is how policies fared on one trace.
+type Outcome struct {
+	Trace   Summary  `json:"trace"`
+	Results []Result `json:"results"`
+}
+
+// Summary describes what was replayed. Its counts of slots leave out the unobserved.
+type Summary struct {
+	Functions         int     `json:"functions"`
+	SlotSeconds       float64 `json:"slot_seconds"`
+	TrainingSlots     int     `json:"training_slots"`
+	ScoredSlots       int     `json:"scored_slots"`
+	MemoryBudgetBytes int64   `json:"memory_budget_bytes,omitempty"`
+}
+
+type job struct {
+	name string
+	catalog.Point
+}
+
+func (o Options) jobs() ([]job, error) {
+	if o.TrainDays != nil && !(*o.TrainDays >= 0 && *o.TrainDays <= 1e5) {
+		return nil, fmt.Errorf("--train-days %v is not between 0 and 100000", *o.TrainDays)
+	}
+	names := o.Policies
+	if len(names) == 0 {
+		names = catalog.Names()
+	}
+	var jobs []job
+	for i, name := range names {
+		if slices.Contains(names[:i], name) {
+			continue
+		}
+		points, err := catalog.Sweep(name, o.Settings)
+		if err != nil {
+			return nil, err
+		}
+		if !o.Sweep {
+			points = []catalog.Point{{Settings: o.Settings}}
+		}
+		for _, point := range points {
+			jobs = append(jobs, job{name, point})
+		}
+	}
+	return jobs, o.Settings.Validate()
+}
+
+// Simulate replays a trace through each policy, as many at once as there are cores.
+func Simulate(trace *Trace, options Options) (*Outcome, error) {
+	options.Settings.Slot = trace.Slot
+	jobs, err := options.jobs()
+	if err != nil {
+		return nil, err
+	}
+	scoreFrom, err := trace.split(options.TrainDays)
+	if err != nil {
+		return nil, err
+	}
+	costs, err := options.costs(trace)
+	if err != nil {
+		return nil, err
+	}
+	slots, training := trace.observed.before(never), trace.observed.before(scoreFrom)
+	outcome := &Outcome{
+		Trace:   Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes},
+		Results: make([]Result, len(jobs)),
+	}
+	var (
+		workers errgroup.Group
+		done    atomic.Int64
+	)
+	tick := func() {
+		if n := int(done.Add(1)); options.Progress != nil && n%64 == 0 {
+			options.Progress(n, slots*len(jobs))
+		}
+	}
+	workers.SetLimit(runtime.GOMAXPROCS(0))
+	for i, job := range jobs {
+		workers.Go(func() error {
+			p, err := catalog.New(job.name, job.Settings)
+			if err != nil {
+				return err
+			}
+			if costs != nil {
+				p = budget.New(p, options.Budget)
+			}
+			outcome.Results[i] = run(trace, p, scoreFrom, costs, tick)
+			outcome.Results[i].Policy, outcome.Results[i].Setting = job.name, job.Label
+			return nil
+		})
+	}
+	return outcome, workers.Wait()
+}
+
+// split returns the first slot to score. By default that leaves the last seventh of the days, as
+// the paper does, or half of a trace that is shorter than two days.
+func (t *Trace) split(trainDays *float64) (history.Slot, error) {
+	first, end := t.Bounds()
+	if first == end {
+		return 0, errors.New("the trace has no observed slot yet")
+	}
+	midnight := first.Start(t.Slot).Truncate(day)
+	after := func(days float64) history.Slot {
+		return history.SlotAt(midnight.Add(time.Duration(days*float64(day))+t.Slot-1), t.Slot)
+	}
+	days := float64(end.Start(t.Slot).Sub(midnight)) / float64(day)
+	if trainDays != nil {
+		if *trainDays >= days || after(*trainDays) >= end {
+			return 0, fmt.Errorf("--train-days %v leaves nothing to score: the trace is shorter, and ends %.4g days after "+
+				"midnight of its first day; give fewer days, or leave the flag out", *trainDays, days)
+		}
+		return after(*trainDays), nil
+	}
+	slots := t.observed.before(never)
+	byDays := after(math.Round(days - max(days/7, 1)))
+	// Gaps can leave next to nothing on one side of a split by days.
+	if training := t.observed.before(byDays); time.Duration(slots)*t.Slot >= 2*day && training >= slots/3 && slots-training >= slots/20 {
+		return byDays, nil
+	}
+	left := history.Slot(slots / 2)
+	for _, s := range t.observed {
+		if left < s.until-s.from {
+			return s.from + left, nil
+		}
+		left -= s.until - s.from
+	}
+	return end, nil
+}
+
+// run drives a policy as the daemon does: Observe alone for the past, then Decide and Observe in turn.
+func run(trace *Trace, p policy.Policy, scoreFrom history.Slot, costs []policy.Cost, tick func()) Result {
+	board := newScoreboard(len(trace.Functions), costs)
+	weigher, _ := p.(policy.Weigher)
+	added := 0
+	add := func(until history.Slot) {
+		for ; added < len(trace.Functions) && trace.Functions[added].Since < until; added++ {
+			p.Add(history.ID(added), trace.Functions[added])
+			if costs != nil {
+				weigher.Weigh(history.ID(added), costs[added])
+			}
+		}
+	}
+	var deciding time.Duration
+	for frame := range trace.Frames() {
+		scored := frame.Slot >= scoreFrom
+		add(frame.Slot)
+		start := time.Now()
+		var changes []policy.Change
+		if scored {
+			changes = p.Decide(frame.Slot)
+		}
+		spent := time.Since(start)
+		board.apply(changes)
+		board.observe(frame, scored)
+		// A function that appears in this slot was not known when the slot was decided.
+		add(frame.Slot + 1)
+		start = time.Now()
+		p.Observe(frame)
+		// The first decision may carry the work that the policy put off during training.
+		if board.slots > 1 {
+			deciding += spent + time.Since(start)
+		}
+		tick()
+	}
+	result := board.result(added, func(id history.ID) string { return p.Describe(id).Category })
+	result.DecisionSeconds = ratio(deciding.Seconds(), float64(board.slots-1))
+	return result
+}

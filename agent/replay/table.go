@@ -1,0 +1,142 @@
+package replay
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+	"unicode/utf8"
+
+	"github.com/docker/go-units"
+)
+
+// writeJSON writes the outcome as one JSON object.
+func (o *Outcome) writeJSON(w io.Writer) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(o)
+}
+
+// writeTable writes the outcome for a terminal.
+func (o *Outcome) writeTable(w io.Writer) error {
+	var text bytes.Buffer
+	fmt.Fprintf(&text, "%s\n\n", o.Trace.sentence())
+	o.scores().print(&text)
+	if !o.swept() {
+		text.WriteString("\n")
+		o.categories().print(&text)
+	}
+	fmt.Fprintf(&text, "\n%s\n", legend)
+	_, err := text.WriteTo(w)
+	return err
+}
+
+const legend = `P50, P75 and P90 are percentiles of the functions' cold-start rates. Waste is idle loaded slots.
+Memory is the mean number of loaded functions, and EMCR the share of it that served calls.`
+
+func (o *Outcome) swept() bool { return len(o.Results) > 0 && o.Results[0].Setting != "" }
+
+func (s Summary) sentence() string {
+	sentence := fmt.Sprintf("%s functions; %s slots of %v trained and %s scored",
+		thousands(s.Functions), thousands(s.TrainingSlots), time.Duration(s.SlotSeconds*1e9).Round(time.Microsecond), thousands(s.ScoredSlots))
+	if s.MemoryBudgetBytes > 0 {
+		sentence += "; memory budget " + units.BytesSize(float64(s.MemoryBudgetBytes))
+	}
+	return sentence + "."
+}
+
+// grid is a table for the terminal and the report alike. Its first Labels columns are text.
+type grid struct {
+	Labels int
+	Head   []string
+	Rows   [][]string
+}
+
+func (o *Outcome) scores() grid {
+	g := grid{Labels: 1, Head: []string{"Policy"}}
+	if o.swept() {
+		g = grid{Labels: 2, Head: []string{"Policy", "Setting"}}
+	}
+	g.Head = append(g.Head, "Cold starts", "P50", "P75", "P90", "Never cold", "Always cold", "Waste", "Memory", "EMCR", "Decision")
+	sized := false
+	for _, r := range o.Results {
+		sized = sized || r.MeanMemoryBytes > 0
+	}
+	if sized {
+		g.Head = append(g.Head, "Mean size", "Idle size", "Peak plan")
+	}
+	for _, r := range o.Results {
+		row := append([]string{r.Policy, r.Setting}[:g.Labels],
+			thousands(r.ColdStarts), rate(r.CSRP50), rate(r.CSRP75), rate(r.CSRP90), percent(r.NeverCold), percent(r.AlwaysCold),
+			thousands(r.WastedMemoryTime), fmt.Sprintf("%.1f", r.MeanMemory), percent(r.EMCR), fmt.Sprintf("%.1fµs", r.DecisionSeconds*1e6))
+		if sized {
+			row = append(row, units.BytesSize(r.MeanMemoryBytes), units.BytesSize(r.MeanWastedBytes), units.BytesSize(float64(r.PeakPlannedBytes)))
+		}
+		g.Rows = append(g.Rows, row)
+	}
+	return g
+}
+
+func (o *Outcome) categories() grid {
+	g := grid{Labels: 2, Head: []string{"Policy", "Category", "Functions", "Invocations", "Cold starts", "P75", "Waste"}}
+	for _, r := range o.Results {
+		for _, c := range r.Categories {
+			g.Rows = append(g.Rows, []string{
+				r.Policy, c.Name, thousands(c.Functions), thousands(c.Invocations), thousands(c.ColdStarts), rate(c.CSRP75), thousands(c.WastedMemoryTime),
+			})
+		}
+	}
+	return g
+}
+
+func (g grid) print(text *bytes.Buffer) {
+	rows := append([][]string{g.Head}, g.Rows...)
+	widths := make([]int, len(g.Head))
+	for _, row := range rows {
+		for i, cell := range row {
+			widths[i] = max(widths[i], utf8.RuneCountInString(cell))
+		}
+	}
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, cell := range row {
+			width := widths[i]
+			if i < g.Labels {
+				width = -width
+			}
+			cells[i] = fmt.Sprintf("%*s", width, cell)
+		}
+		text.WriteString(strings.Join(cells, "  ") + "\n")
+	}
+}
+
+func thousands[T int | int64](n T) string {
+	digits := strconv.FormatInt(int64(n), 10)
+	for i := len(digits) - 3; i > 0; i -= 3 {
+		digits = digits[:i] + "," + digits[i:]
+	}
+	return digits
+}
+
+func rate(r float64) string { return fmt.Sprintf("%.3f", r) }
+
+func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
+
+// progress returns a function for ReadOptions or Options that writes a line every few seconds,
+// and so nothing in a short run.
+func progress(w io.Writer, activity string) func(done, total int) {
+	var mutex sync.Mutex // guards last and w
+	last := time.Now()
+	return func(done, total int) {
+		mutex.Lock()
+		defer mutex.Unlock()
+		if time.Since(last) >= 3*time.Second {
+			last = time.Now()
+			fmt.Fprintf(w, "%s: %d%%\n", activity, 100*done/total)
+		}
+	}
+}

@@ -1,0 +1,47 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/spes/spes/agent/policy/catalog"
+	"github.com/spes/spes/agent/replay"
+)
+
+func init() {
+	simulation := replay.Command{Options: replay.Options{Settings: catalog.Defaults()}}
+	var trainDays float64
+	command := &cobra.Command{
+		Use:   "simulate PATH...",
+		Short: "Replay a trace, and compare what the policies would have done",
+		Long: `Replay a trace, and compare what the policies would have done.
+
+A PATH is a CSV file, plain or gzipped, a folder of them, or - for standard input.
+It holds an event log (timestamp,function and optionally app,owner,trigger,count),
+or one of Azure's layouts of 2019 and 2021.`,
+		Example: "  spes export | spes simulate -\n  spes simulate trace/ --train-days 10 --report report.html",
+		Args:    cobra.MinimumNArgs(1),
+		RunE: func(command *cobra.Command, paths []string) error {
+			// There is nothing to clean up, so an interrupt may end the process at once.
+			signal.Reset(os.Interrupt, syscall.SIGTERM)
+			if simulation.Paths = paths; command.Flags().Changed("train-days") {
+				simulation.TrainDays = &trainDays
+			}
+			return simulation.Run(command.InOrStdin(), command.OutOrStdout(), command.ErrOrStderr())
+		},
+	}
+	flags := command.Flags()
+	flags.Float64Var(&trainDays, "train-days", 0, "score only what follows these `days`, counted from midnight UTC (default: six sevenths, or half of a short trace)")
+	flags.StringSliceVar(&simulation.Policies, "policy", nil, "`names` of policies (default: "+strings.Join(catalog.Names(), ",")+")")
+	flags.DurationVar(&simulation.Slot, "slot", 0, "slot length for an event log (default: an export's own, or else 1m)")
+	flags.BoolVar(&simulation.Sweep, "sweep", false, "walk each policy's trade-off between cold starts and memory")
+	flags.BoolVar(&simulation.JSON, "json", false, "print JSON")
+	flags.StringVar(&simulation.ReportFile, "report", "", "also write an HTML page with charts to this `file`")
+	flags.StringVar(&simulation.MemoryBudget, "memory-budget", "", "cap the loaded functions at this `size`, such as 2GB")
+	flags.StringVar(&simulation.SizesFile, "sizes", "", "CSV `file` of function,memory and optionally wake_latency,priority")
+	root.AddCommand(command)
+}
