@@ -43,9 +43,10 @@ func (f *fixed) Add(id history.ID, _ history.Function) { f.add(id) }
 func (f *fixed) Remove(id history.ID) { f.remove(id) }
 
 func (f *fixed) Observe(frame history.Frame) {
-	keep := window{frame.Slot + 1, frame.Slot + 1 + history.Slot(f.settings.KeepAlive)}
+	keep := after(frame.Slot, 0, f.settings.KeepAlive)
 	for _, call := range frame.Calls {
-		f.set(call.ID, keep, true)
+		f.called(call.ID)
+		f.set(call.ID, keep)
 	}
 }
 

@@ -4,6 +4,7 @@ package baseline
 
 import (
 	"fmt"
+	"math"
 	"slices"
 
 	"github.com/spes/spes/agent/policy"
@@ -12,6 +13,8 @@ import (
 
 // window is the slots in which a function is to be loaded: from, and up to but without until.
 type window struct{ from, until history.Slot }
+
+const forever = history.Slot(math.MaxInt64)
 
 func (w window) holds(slot history.Slot) bool { return w.from <= slot && slot < w.until }
 
@@ -47,11 +50,11 @@ func (s *schedule) remove(id history.ID) {
 	}
 }
 
-// set replaces a function's window. A function that was called is loaded, whatever was decided.
-func (s *schedule) set(id history.ID, w window, called bool) {
-	p := &s.plans[id]
-	p.window = w
-	p.loaded = p.loaded || called
+// called notes that a call loaded a function, whatever was decided. Its window must be set too.
+func (s *schedule) called(id history.ID) { s.plans[id].loaded = true }
+
+func (s *schedule) set(id history.ID, w window) {
+	s.plans[id].window = w
 	s.enqueue(id)
 }
 
@@ -109,7 +112,7 @@ func (s *schedule) review(id history.ID, slot history.Slot) {
 		next = p.from
 	}
 	// An earlier alarm will book the later one when it rings.
-	if next <= slot || (p.alarm != 0 && p.alarm <= next) {
+	if next <= slot || next == forever || (p.alarm != 0 && p.alarm <= next) {
 		return
 	}
 	if s.alarms == nil {
@@ -119,11 +122,19 @@ func (s *schedule) review(id history.ID, slot history.Slot) {
 	s.alarms[next] = append(s.alarms[next], id)
 }
 
+// after returns a window that is counted in idle slots from a call.
+func after(call history.Slot, from, until int) window {
+	return window{call + 1 + history.Slot(from), call + 1 + history.Slot(until)}
+}
+
 // describe reports a chance that falls as the window goes by without a call.
 func (s *schedule) describe(id history.ID, category string) policy.Description {
 	description := policy.Description{Category: category}
-	if int(id) < len(s.plans) && s.plans[id].holds(s.decided) {
-		description.Chance = 1 / float64(s.decided-s.plans[id].from+2)
+	if int(id) >= len(s.plans) {
+		return description
+	}
+	if p := s.plans[id]; p.holds(s.decided) {
+		description.Chance = 1 / float64(s.decided-p.from+2)
 	}
 	return description
 }
@@ -134,6 +145,8 @@ func (s *schedule) explain(id history.ID) string {
 		return "It stays unloaded until the next call."
 	case s.decided < s.plans[id].from:
 		return fmt.Sprintf("It will be loaded in %d slots.", s.plans[id].from-s.decided)
+	case s.plans[id].until == forever:
+		return "It stays loaded until its place is needed."
 	default:
 		return fmt.Sprintf("Without a call it will be unloaded in %d slots.", s.plans[id].until-s.decided)
 	}
