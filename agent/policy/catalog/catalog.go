@@ -9,11 +9,19 @@ import (
 
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/agent/policy/baseline"
+	"github.com/spes/spes/agent/policy/spes"
 )
+
+const maxHistorySlots = 1 << 24
 
 // Settings holds the settings of every policy.
 type Settings struct {
+	SPES  spes.Settings          `toml:"spes"`
 	Fixed baseline.FixedSettings `toml:"fixed"`
+	// Hybrid serves hybrid-function and hybrid-app.
+	Hybrid    baseline.HybridSettings    `toml:"hybrid"`
+	Defuse    baseline.DefuseSettings    `toml:"defuse"`
+	FaasCache baseline.FaasCacheSettings `toml:"faascache"`
 
 	// HistorySlots is how many slots of history a policy may keep.
 	HistorySlots int `toml:"-"`
@@ -24,7 +32,11 @@ type Settings struct {
 // Defaults returns every policy's default settings, for 14 days of one-minute slots.
 func Defaults() Settings {
 	return Settings{
+		SPES:         spes.Defaults(),
 		Fixed:        baseline.FixedDefaults(),
+		Hybrid:       baseline.HybridDefaults(),
+		Defuse:       baseline.DefuseDefaults(),
+		FaasCache:    baseline.FaasCacheDefaults(),
 		HistorySlots: 14 * 24 * 60,
 		Slot:         time.Minute,
 	}
@@ -35,20 +47,29 @@ func (s Settings) Validate() error {
 	if s.Slot <= 0 {
 		return fmt.Errorf("slot: %v is not positive", s.Slot)
 	}
-	if s.HistorySlots <= 0 {
-		return fmt.Errorf("history: %d slots is not positive", s.HistorySlots)
+	if s.HistorySlots <= 0 || s.HistorySlots > maxHistorySlots {
+		return fmt.Errorf("history: %d slots is not between 1 and %d", s.HistorySlots, maxHistorySlots)
 	}
 	for _, section := range []struct {
 		key string
 		err error
 	}{
+		{"spes", s.spes().Validate()},
 		{"fixed", s.Fixed.Validate()},
+		{"hybrid", s.Hybrid.Validate()},
+		{"defuse", s.Defuse.Validate()},
+		{"faascache", s.FaasCache.Validate()},
 	} {
 		if section.err != nil {
 			return fmt.Errorf("%s.%w", section.key, section.err)
 		}
 	}
 	return nil
+}
+
+func (s Settings) spes() spes.Settings {
+	s.SPES.HistorySlots = s.HistorySlots
+	return s.SPES
 }
 
 // Point is one place on a policy's trade-off between cold starts and memory.
@@ -65,7 +86,12 @@ type entry struct {
 }
 
 var entries = []entry{
+	{"spes", func(s Settings) policy.Policy { return spes.New(s.spes()) }, sweepSPES},
 	{"fixed", func(s Settings) policy.Policy { return baseline.NewFixed(s.Fixed) }, sweepFixed},
+	{"hybrid-function", func(s Settings) policy.Policy { return baseline.NewHybridFunction(s.Hybrid) }, sweepHybrid},
+	{"hybrid-app", func(s Settings) policy.Policy { return baseline.NewHybridApp(s.Hybrid) }, sweepHybrid},
+	{"defuse", func(s Settings) policy.Policy { return baseline.NewDefuse(s.Defuse, s.HistorySlots) }, sweepDefuse},
+	{"faascache", func(s Settings) policy.Policy { return baseline.NewFaasCache(s.FaasCache, spes.New(s.spes())) }, sweepFaasCache},
 }
 
 // Names lists the policies.
