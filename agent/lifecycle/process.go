@@ -1,0 +1,96 @@
+package lifecycle
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
+
+// parentOf returns zero for a process that is gone.
+func parentOf(pid int) int {
+	stat, _ := os.ReadFile(procPath(pid, "stat"))
+	// The command's name, in parentheses, may hold anything.
+	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
+	if len(fields) < 2 {
+		return 0
+	}
+	parent, _ := strconv.Atoi(string(fields[1]))
+	return parent
+}
+
+// hasExec tells whether a process other than init was started from outside.
+func hasExec(pids []int, init int) bool {
+	return slices.ContainsFunc(pids, func(pid int) bool {
+		parent := parentOf(pid)
+		return pid != init && parent != 0 && !slices.Contains(pids, parent)
+	})
+}
+
+// timeoutArgument says how to tell, from a blocked system call's arguments, that it has a timeout.
+type timeoutArgument struct {
+	index int
+	// forever is the value that means none: -1 milliseconds, or a null pointer.
+	forever int32
+}
+
+// Futexes are left out: most runtimes keep a housekeeping thread in a timed one.
+var timedWaits = map[int64]timeoutArgument{
+	unix.SYS_EPOLL_PWAIT:     {3, -1},
+	unix.SYS_EPOLL_PWAIT2:    {3, 0},
+	unix.SYS_PPOLL:           {2, 0},
+	unix.SYS_PSELECT6:        {4, 0},
+	unix.SYS_NANOSLEEP:       {0, 0},
+	unix.SYS_CLOCK_NANOSLEEP: {2, 0},
+}
+
+// hasTimer tells whether some thread is running, or will run by itself after a while.
+func hasTimer(pids []int) bool {
+	for _, pid := range pids {
+		threads, _ := filepath.Glob(procPath(pid, "task/*/syscall"))
+		for _, path := range threads {
+			if content, err := os.ReadFile(path); err == nil && waitsWithTimeout(string(content)) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// waitsWithTimeout reads a line of /proc/PID/syscall.
+func waitsWithTimeout(line string) bool {
+	fields := strings.Fields(line)
+	if len(fields) < 7 {
+		return true
+	}
+	number, _ := strconv.ParseInt(fields[0], 10, 64)
+	timeout, waits := timedWaits[number]
+	value, _ := strconv.ParseUint(fields[1+timeout.index], 0, 64)
+	return waits && int32(value) != timeout.forever
+}
+
+// hasClient tells whether a process other than a shim has the FIFO at path open.
+func hasClient(path string) bool {
+	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*")
+	return slices.ContainsFunc(descriptors, func(descriptor string) bool {
+		if target, _ := os.Readlink(descriptor); target != path {
+			return false
+		}
+		name, _ := os.ReadFile(filepath.Join(descriptor, "../../comm"))
+		return !bytes.HasPrefix(name, []byte("containerd-shim"))
+	})
+}
+
+// swappedBytes sums what the processes have in swap.
+func swappedBytes(pids []int) (total int64) {
+	for _, pid := range pids {
+		total += readKeyed(procPath(pid, "status"))["VmSwap"] << 10
+	}
+	return total
+}

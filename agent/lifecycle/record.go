@@ -1,0 +1,84 @@
+package lifecycle
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+
+	"github.com/containerd/containerd/v2/core/containers"
+	"github.com/containerd/errdefs"
+
+	"github.com/spes/spes/probes"
+)
+
+const (
+	// stoppedLabel holds a stopRecord from before a stop until the function serves again. It
+	// lives in containerd, so it outlives the agent's database and ends with the container.
+	stoppedLabel = "spes.stopped"
+	// The restart monitor looks only at containers that have this label.
+	restartLabel = "containerd.io/restart.status"
+)
+
+// stopRecord is all that it takes to undo a stop. Later versions may only add fields.
+type stopRecord struct {
+	Boot string `json:"boot"`
+	// PID is the task that was stopped. It has not been signalled until Committed is set.
+	PID       int      `json:"pid"`
+	Committed bool     `json:"committed,omitempty"`
+	Ports     []uint16 `json:"ports"`
+	// Netns is the gated namespace, or empty when faasd makes one for each task.
+	Netns   string `json:"netns,omitempty"`
+	Stdin   string `json:"stdin,omitempty"`
+	Stdout  string `json:"stdout,omitempty"`
+	Stderr  string `json:"stderr,omitempty"`
+	Restart string `json:"restart,omitempty"`
+}
+
+var bootID = sync.OnceValue(func() string {
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id")
+	return strings.TrimSpace(string(id))
+})
+
+// readStopRecord reports false for a record that is missing or unreadable.
+func readStopRecord(labels map[string]string) (record stopRecord, found bool) {
+	err := json.Unmarshal([]byte(labels[stoppedLabel]), &record)
+	return record, err == nil
+}
+
+// write stores the record and hides the container from the restart monitor, in one update.
+func (r stopRecord) write(ctx context.Context, client *probes.Containerd, ref probes.Ref) error {
+	encoded, _ := json.Marshal(r)
+	if err := setLabels(ctx, client, ref, map[string]string{stoppedLabel: string(encoded), restartLabel: ""}); err != nil {
+		return fmt.Errorf("record the stop: %w", err)
+	}
+	return nil
+}
+
+// erase puts the labels back as they were, unless someone has set them since.
+func (r stopRecord) erase(ctx context.Context, client *probes.Containerd, ref probes.Ref) error {
+	labels, err := client.Labels(ctx, ref)
+	if err == nil && labels[stoppedLabel] != "" {
+		restored := map[string]string{stoppedLabel: ""}
+		if labels[restartLabel] == "" {
+			restored[restartLabel] = r.Restart
+		}
+		err = setLabels(ctx, client, ref, restored)
+	}
+	if err != nil && !errdefs.IsNotFound(err) {
+		return fmt.Errorf("restore the labels of %s: %w", ref, err)
+	}
+	return nil
+}
+
+// setLabels changes the given labels alone. containerd drops a label whose value is empty.
+func setLabels(ctx context.Context, client *probes.Containerd, ref probes.Ref, labels map[string]string) error {
+	var paths []string
+	for key := range labels {
+		paths = append(paths, "labels."+key)
+	}
+	_, err := client.ContainerService().Update(ref.Context(ctx), containers.Container{ID: ref.ID, Labels: labels}, paths...)
+	return err
+}

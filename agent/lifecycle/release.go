@@ -1,0 +1,64 @@
+package lifecycle
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// releaseTries covers a containerd that is still undoing the work of an agent killed in mid-start.
+const releaseTries = 3
+
+// StartStopped starts every function that an agent stopped, with no agent running, and returns
+// their names.
+func StartStopped(ctx context.Context, options Options) (started []string, failure error) {
+	all, err := options.Containerd.List(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var mu sync.Mutex // guards the results
+	var group errgroup.Group
+	group.SetLimit(4 * runtime.NumCPU())
+	for ref, labels := range all {
+		if record, found := readStopRecord(labels); found {
+			group.Go(func() error {
+				err := (&parking{Options: options, ref: ref, record: record}).release()
+				mu.Lock()
+				defer mu.Unlock()
+				if err != nil {
+					failure = errors.Join(failure, fmt.Errorf("%s: %w", ref, err))
+				} else {
+					started = append(started, ref.String())
+				}
+				return nil
+			})
+		}
+	}
+	_ = group.Wait()
+	return started, failure
+}
+
+func (p *parking) release() (err error) {
+	ctx, cancel := p.context()
+	defer cancel()
+	// After a reboot nothing runs until its platform starts it, whoever stopped it.
+	if p.record.Boot != bootID() {
+		return p.finish(ctx)
+	}
+	for try := range releaseTries {
+		time.Sleep(time.Duration(try) * 500 * time.Millisecond)
+		var pid int
+		if pid, err = p.launch(ctx, 0, func(int) {}); err == nil {
+			err = p.awaitListening(ctx, pid)
+		}
+		if err == nil || errors.Is(err, errReplaced) {
+			return p.finish(ctx)
+		}
+	}
+	return errors.Join(err, p.abandon(ctx))
+}

@@ -1,0 +1,46 @@
+// Holds the SYNs for a stopped function: each is copied to user space and dropped.
+#include "common.h"
+#include <linux/pkt_cls.h>
+
+#define MAX_PORTS 16
+
+volatile const __u32 gate_id;
+volatile const __u16 ports[MAX_PORTS];
+
+__u32 is_open;
+// Counted here too, so that a full ring cannot hide a caller.
+__u32 held;
+
+struct syn_event {
+	struct event event;
+	__u8 headers[SYN_BYTES];
+};
+
+static __always_inline bool gated(__u16 port)
+{
+	for (int i = 0; i < MAX_PORTS; i++)
+		if (ports[i] == port)
+			return true;
+	return false;
+}
+
+SEC("tc")
+int spes_gate(struct __sk_buff *skb)
+{
+	struct packet p = {};
+	if (is_open)
+		return TC_ACT_UNSPEC;
+	bpf_skb_pull_data(skb, skb->len < ETH_HLEN + SYN_BYTES ? skb->len : ETH_HLEN + SYN_BYTES);
+	if (!parse(skb, &p) || (p.flags & (SYN | ACK)) != SYN || !p.destination_port ||
+	    !gated(bpf_ntohs(p.destination_port)))
+		return TC_ACT_UNSPEC;
+
+	__sync_fetch_and_add(&held, 1);
+	struct syn_event syn = {.event = {EVENT_SYN, gate_id}};
+	__u64 size = p.headers;
+	// Keeps the compiler from checking one register and passing another.
+	asm volatile("" : "+r"(size));
+	if (size >= 1 && size <= SYN_BYTES && load(skb, 0, syn.headers, size))
+		bpf_ringbuf_output(&events, &syn, sizeof(syn), 0);
+	return TC_ACT_SHOT;
+}

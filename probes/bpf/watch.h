@@ -1,0 +1,53 @@
+// The record that the kernel and the agent share for each watched container.
+#pragma once
+
+#include "common.h"
+
+#define MAX_WATCHES 4096
+
+enum cause { CAUSE_REQUEST, CAUSE_IGNORED, CAUSE_PACKET, CAUSE_SIGNAL, CAUSE_EXEC };
+
+struct watch {
+	__u64 calls;
+	// Grows with everything that shows the function in use.
+	__u64 traffic;
+	__u64 terminated_at;
+	// Set by the agent; cleared here when the one event that each asks for is sent.
+	__u32 armed;
+	__u32 leading;
+	// What cleared armed.
+	__u64 knocked_at;
+	__be32 peer[4];
+	__u16 port;
+	__u16 signal;
+	__u32 cause;
+};
+
+// Entry 0 belongs to no container. Its traffic counts the events lost to a full ring.
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, MAX_WATCHES);
+	__type(key, __u32);
+	__type(value, struct watch);
+} watches SEC(".maps");
+
+static __always_inline void send(enum event_kind kind, __u32 id)
+{
+	struct event event = {kind, id};
+	if (bpf_ringbuf_output(&events, &event, sizeof(event), 0) == 0)
+		return;
+	__u32 none = 0;
+	struct watch *losses = bpf_map_lookup_elem(&watches, &none);
+	if (losses)
+		__sync_fetch_and_add(&losses->traffic, 1);
+}
+
+// knock tells the agent that a sleeper is needed. The caller has checked armed.
+static __always_inline void knock(struct watch *w, __u32 id, enum cause cause)
+{
+	w->cause = cause;
+	w->knocked_at = bpf_ktime_get_ns();
+	*(volatile __u32 *)&w->armed = 0;
+	send(EVENT_KNOCK, id);
+}

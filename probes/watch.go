@@ -1,0 +1,234 @@
+package probes
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/link"
+	"golang.org/x/sys/unix"
+)
+
+// Cause is why a sleeper is needed.
+type Cause uint32
+
+// The values of enum cause.
+const (
+	CauseRequest Cause = iota
+	// CauseIgnored is traffic that the operator said is no call, such as a health check.
+	CauseIgnored
+	CausePacket
+	CauseSignal
+	CauseExec
+)
+
+// Knock is the first sign that a sleeper is needed.
+type Knock struct {
+	Cause  Cause
+	At     time.Time
+	Peer   netip.Addr
+	Port   uint16
+	Signal syscall.Signal
+}
+
+func (k Knock) String() string {
+	from := ""
+	if k.Peer.IsValid() {
+		from = fmt.Sprintf(" from %s to port %d", k.Peer, k.Port)
+	}
+	switch k.Cause {
+	case CauseRequest:
+		return "a request" + from
+	case CauseIgnored:
+		return "an ignored probe" + from
+	case CauseSignal:
+		return "the signal " + unix.SignalName(k.Signal)
+	case CauseExec:
+		return "an exec"
+	default:
+		return "a packet" + from
+	}
+}
+
+// Handler receives a function's events on the wake path, so its methods must not block.
+type Handler interface {
+	Knocked(Knock)
+	// Called reports the first call after Lead.
+	Called()
+}
+
+// Watch observes the sockets of one cgroup and of those below it.
+type Watch struct {
+	probes  *Probes
+	id      uint32
+	path    string
+	cgroup  uint64
+	shared  *trafficWatch
+	handler Handler
+	links   []link.Link
+
+	mu sync.Mutex // guards armed and baseline
+	// armed stays set until the knock is delivered; the kernel's copy clears when it happens.
+	armed    bool
+	baseline uint64
+}
+
+// Watch attaches to the cgroup v2 directory at path.
+func (p *Probes) Watch(path string, handler Handler) (_ *Watch, err error) {
+	var stat unix.Stat_t
+	if err := unix.Stat(path, &stat); err != nil {
+		return nil, fmt.Errorf("watch %s: %w", path, err)
+	}
+	w := &Watch{probes: p, path: path, cgroup: stat.Ino, handler: handler}
+	if err := p.register(w); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			w.Close()
+			err = fmt.Errorf("watch %s: %w", path, err)
+		}
+	}()
+	for direction, program := range map[ebpf.AttachType]*ebpf.Program{
+		ebpf.AttachCGroupInetIngress: p.traffic.SpesIngress, ebpf.AttachCGroupInetEgress: p.traffic.SpesEgress,
+	} {
+		attached, err := link.AttachCgroup(link.CgroupOptions{Path: path, Attach: direction, Program: program})
+		if err != nil {
+			return nil, err
+		}
+		w.links = append(w.links, attached)
+	}
+	if p.signalErr == nil {
+		if err := p.process.CgroupWatches.Put(w.cgroup, w.id); err != nil {
+			return nil, err
+		}
+	}
+	return w, p.traffic.WatchIds.Update(w.cgroup, w.id, ebpf.UpdateExist)
+}
+
+// register takes ids in rotation, so that a late event does not reach the next owner of an id.
+func (p *Probes) register(w *Watch) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	limit := uint32(len(p.shared) - 1)
+	if len(p.watches)+len(p.gates) >= int(limit) {
+		return fmt.Errorf("at most %d containers can be watched", limit)
+	}
+	w.id = p.freeID()
+	w.shared = &p.shared[w.id]
+	for _, counter := range []*uint64{&w.shared.Calls, &w.shared.Traffic, &w.shared.TerminatedAt} {
+		atomic.StoreUint64(counter, 0)
+	}
+	p.watches[w.id] = w
+	return nil
+}
+
+func (p *Probes) freeID() uint32 {
+	for {
+		p.lastID = p.lastID%uint32(len(p.shared)-1) + 1
+		if p.watches[p.lastID] == nil && p.gates[p.lastID] == nil {
+			return p.lastID
+		}
+	}
+}
+
+// Close detaches the watch.
+func (w *Watch) Close() {
+	w.Disarm()
+	atomic.StoreUint32(&w.shared.Leading, 0)
+	for _, attached := range w.links {
+		attached.Close()
+	}
+	if w.probes.signalErr == nil {
+		_ = w.probes.process.CgroupWatches.Delete(w.cgroup)
+	}
+	w.probes.mu.Lock()
+	defer w.probes.mu.Unlock()
+	delete(w.probes.watches, w.id)
+}
+
+// Calls counts the requests since the watch began.
+func (w *Watch) Calls() uint64 { return atomic.LoadUint64(&w.shared.Calls) }
+
+// Traffic grows whenever the function is used. Ignored probes do not move it.
+func (w *Watch) Traffic() uint64 { return atomic.LoadUint64(&w.shared.Traffic) }
+
+// TerminatedWithin tells whether the function was recently sent a signal to shut down.
+func (w *Watch) TerminatedWithin(period time.Duration) bool {
+	at := atomic.LoadUint64(&w.shared.TerminatedAt)
+	return at != 0 && since(at) < period
+}
+
+// Lead asks for one event at the next call.
+func (w *Watch) Lead() { atomic.StoreUint32(&w.shared.Leading, 1) }
+
+// Arm asks for one knock, at the next packet or as soon as Traffic differs from baseline.
+func (w *Watch) Arm(baseline uint64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.armed, w.baseline = true, baseline
+	atomic.StoreUint32(&w.shared.Armed, 1)
+}
+
+// Disarm withdraws Arm.
+func (w *Watch) Disarm() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.armed = false
+	atomic.StoreUint32(&w.shared.Armed, 0)
+}
+
+// Undisturbed tells whether the watch is armed and nothing has knocked.
+func (w *Watch) Undisturbed() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.armed && atomic.LoadUint32(&w.shared.Armed) == 1 && w.Traffic() == w.baseline
+}
+
+func (w *Watch) deliverKnock() {
+	if knock, knocked := w.takeKnock(); knocked {
+		w.handler.Knocked(knock)
+	}
+}
+
+func (w *Watch) takeKnock() (Knock, bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if !w.armed {
+		return Knock{}, false
+	}
+	knock := Knock{Cause: CausePacket, At: time.Now()}
+	if atomic.LoadUint32(&w.shared.Armed) == 0 {
+		knock.Cause, knock.At = Cause(w.shared.Cause), knock.At.Add(-since(w.shared.KnockedAt))
+		knock.Signal = syscall.Signal(w.shared.Signal)
+		if knock.Cause <= CausePacket {
+			var peer [16]byte
+			_, _ = binary.Encode(peer[:], binary.NativeEndian, w.shared.Peer[:])
+			knock.Peer, knock.Port = netip.AddrFrom16(peer).Unmap(), w.shared.Port
+		}
+	} else if w.Traffic() == w.baseline {
+		return Knock{}, false
+	}
+	w.armed = false
+	atomic.StoreUint32(&w.shared.Armed, 0)
+	return knock, true
+}
+
+// ErrDetached says that a watch no longer sees its cgroup.
+var ErrDetached = errors.New("its eBPF probe is detached")
+
+// Check returns ErrDetached once the cgroup is gone or someone has detached a program.
+func (w *Watch) Check() error {
+	for _, attached := range w.links {
+		if info, err := attached.Info(); err != nil || info.Cgroup() == nil || info.Cgroup().CgroupId != w.cgroup {
+			return ErrDetached
+		}
+	}
+	return nil
+}
