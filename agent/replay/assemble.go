@@ -5,7 +5,10 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
+
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/spes/spes/agent/replay/internal/sheet"
 	"github.com/spes/spes/state/history"
@@ -67,7 +70,7 @@ func (p *part) entry(table *sheet.Reader, cells [][]byte, at history.Slot) (*ent
 		if p.exported {
 			return unescape(sheet.Cell(cells, column))
 		}
-		return string(sheet.Cell(cells, column))
+		return norm.NFC.String(string(sheet.Cell(cells, column)))
 	}
 	if len(sheet.Cell(cells, p.columns.function)) == 0 {
 		return nil, table.Errorf(p.columns.function, "the function has no name")
@@ -92,6 +95,9 @@ func (p *part) entry(table *sheet.Reader, cells [][]byte, at history.Slot) (*ent
 			Name: text(p.columns.function), App: text(p.columns.app), Owner: text(p.columns.owner),
 			Trigger: text(p.columns.trigger), Since: never,
 		}}
+		if !p.exported {
+			e.Trigger = strings.ToLower(e.Trigger)
+		}
 		p.index[string(p.key)], p.entries = e, append(p.entries, e)
 	}
 	e.triggerAt = min(e.triggerAt, at)
@@ -99,7 +105,7 @@ func (p *part) entry(table *sheet.Reader, cells [][]byte, at history.Slot) (*ent
 }
 
 // assemble joins files into a trace.
-func assemble(parts []*part) (*Trace, error) {
+func assemble(parts []*part, note func(string)) (*Trace, error) {
 	first := parts[0]
 	t := &Trace{Slot: first.slot, Relative: first.layout != eventLog}
 	var logs extent
@@ -136,7 +142,24 @@ func assemble(parts []*part) (*Trace, error) {
 		return nil, fmt.Errorf("%d functions times %d slots is more than the limit of %d", len(entries), slots, int64(maxFunctionSlots))
 	}
 	t.fill(entries)
+	if note != nil && !first.exported {
+		noteLookalikes(t.Functions, note)
+	}
 	return t, nil
+}
+
+// noteLookalikes tells of names that may be one function, typed in two ways. A node would tell
+// them apart, so they are not merged.
+func noteLookalikes(functions []history.Function, note func(string)) {
+	seen := make(map[string]string, len(functions))
+	for _, f := range functions {
+		folded := strings.ToLower(strings.TrimRight(norm.NFKC.String(strings.ToValidUTF8(f.Name, "")), ". "))
+		if other, found := seen[folded]; found {
+			note(fmt.Sprintf("%+.80q and %+.80q look alike, but count as two functions", other, f.Name))
+			return
+		}
+		seen[folded] = f.Name
+	}
 }
 
 // gather returns one entry for each function, and empties the parts.

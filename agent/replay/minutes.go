@@ -54,6 +54,14 @@ func (p *part) readMinutes(table *sheet.Reader) error {
 		if seen[m.minute] || m.minute > maxSpanDays*minutesPerDay {
 			return table.Errorf(m.column, "this minute is repeated, or beyond the limit of %d days", maxSpanDays)
 		}
+		// A column where just one minute is missing is that minute, under a damaged name.
+		previous := minuteColumn{max(p.columns.function, p.columns.app, p.columns.owner, p.columns.trigger), 0}
+		if i > 0 {
+			previous = r.minutes[i-1]
+		}
+		if m.column == previous.column+2 && m.minute == previous.minute+2 {
+			return table.Errorf(m.column-1, "this column should be minute %d", m.minute-1)
+		}
 		seen[m.minute], lowest, highest = true, min(lowest, m.minute), max(highest, m.minute)
 		r.regular = r.regular && m.minute == r.minutes[0].minute+i && m.column == len(table.Header)-len(r.minutes)+i
 	}

@@ -35,7 +35,7 @@ type ReadOptions struct {
 	Slot time.Duration
 	// Stdin stands for the path "-". Nil means os.Stdin.
 	Stdin io.Reader
-	// Note, when set, is told of each file in a folder that is passed over.
+	// Note, when set, is told of what is doubtful but no error, such as a file that is passed over.
 	Note func(message string)
 	// Progress, when set, is told of each file that has been read, from any goroutine.
 	Progress func(done, total int)
@@ -90,7 +90,7 @@ func Read(paths []string, options ReadOptions) (*Trace, error) {
 	if len(found) == 0 {
 		return nil, errors.Join(errs...)
 	}
-	return assemble(found)
+	return assemble(found, options.Note)
 }
 
 // ReadStream reads one file, plain or gzipped. The name appears in errors.
@@ -99,7 +99,7 @@ func ReadStream(name string, stream io.Reader, options ReadOptions) (*Trace, err
 	if err != nil {
 		return nil, err
 	}
-	return assemble([]*part{p})
+	return assemble([]*part{p}, options.Note)
 }
 
 var tableName = regexp.MustCompile(`(?i)^[^.~].*\.(csv|tsv|txt|log|gz)$`)

@@ -78,6 +78,7 @@ func TestLayouts(t *testing.T) {
 		"2021 by start":     {"app,func,end_timestamp,duration\na,f,130.5,20\na,f,0.1,0.3\n", "0-2/2 0:f=1 1:f=1"},
 		"2021 namesakes":    {"app,func,end_timestamp,duration\na,f,1,0\nb,f,1,0\n", "0-1/1 0:/a/f=1 0:/b/f=1"},
 		"blank app":         {"timestamp,function,app\n0,f,\n60,f,shop\n", "0-2/2 0:f=1 1:f=1"},
+		"accents":           {"timestamp,function\n0,caf\u00e9\n0,cafe\u0301\n", "0-1/1 0:caf\u00e9=2"},
 		"count of zero":     {"timestamp,function,count\n0,f,1\n120,g,0\n", "0-3/3 0:f=1"},
 		"counts saturate":   {"timestamp,function,count\n0,f,4294967295\n0,f,5\n", "0-1/1 0:f=4294967295"},
 	} {
@@ -146,6 +147,7 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		azureHead + "1,2\no,a,f,http,1,x\n":                  `line 2, column 6 ("2"): "x" is not a whole number`,
 		azureHead + "1,2\no,a,f,http,1\n":                    "ends after 5 of 6 cells",
 		azureHead + "1,2\no,a,f,http,1,4294967296\n":         "whole number",
+		azureHead + "1,#REF!,3\no,a,f,http,1,1,1\n":          "should be minute 2",
 		azureHead + "1,1\no,a,f,http,1,1\n":                  "repeated",
 		"app,func,end_timestamp,duration\na,f,1,-2\n":        `column 4 ("duration")`,
 	} {
@@ -194,6 +196,14 @@ func TestFolderOfDays(t *testing.T) {
 	}
 	if len(notes) != 1 || !strings.Contains(notes[0], "durations.d08.csv") {
 		t.Errorf("notes %q", notes)
+	}
+}
+
+func TestLookalikeNamesStayApartWithANote(t *testing.T) {
+	var note string
+	trace := must(ReadStream("in", strings.NewReader(cleanLog+"1731628860,A\n"), ReadOptions{Note: func(n string) { note = n }}))
+	if len(trace.Functions) != 3 || !strings.Contains(note, `"A" and "a"`) {
+		t.Errorf("functions %v, note %q", trace.Functions, note)
 	}
 }
 

@@ -20,7 +20,7 @@ var reportPage string
 const plotWidth, plotHeight = 440, 280
 
 // palette is Okabe and Ito's, which colour-blind readers can tell apart.
-var palette = []string{"#0072b2", "#d55e00", "#555555", "#009e73", "#56b4e9", "#cc79a7", "#e69f00"}
+var palette = []string{"#0072b2", "#d55e00", "#555555", "#009e73", "#e69f00", "#56b4e9", "#cc79a7"}
 
 type chart struct {
 	Title, XLabel, YLabel string
@@ -28,9 +28,19 @@ type chart struct {
 	Curves                []curve
 }
 
+// pen is how one policy is drawn.
+type pen struct{ Name, Colour, Dashes string }
+
+// penFor dashes every other policy, so that neighbours that coincide can both be seen.
+func penFor(policy string) pen {
+	i := max(slices.Index(catalog.Names(), policy), 0)
+	return pen{policy, palette[i%len(palette)], []string{"none", "7 4"}[i%2]}
+}
+
 type curve struct {
-	Colour, Line string
-	Marks        []mark
+	pen
+	Line  string
+	Marks []mark
 }
 
 // mark is a labelled place in a chart.
@@ -47,14 +57,13 @@ func writeReport(w io.Writer, chosen, sweep *Outcome) error {
 	if err != nil {
 		return err
 	}
-	type key struct{ Name, Colour string }
-	var keys []key
+	var keys []pen
 	for _, r := range chosen.Results {
-		keys = append(keys, key{r.Policy, colour(r.Policy)})
+		keys = append(keys, penFor(r.Policy))
 	}
 	return page.Execute(w, struct {
 		Summary, Legend           string
-		Keys                      []key
+		Keys                      []pen
 		Charts                    []chart
 		Scores, Categories, Sweep grid
 	}{
@@ -66,10 +75,6 @@ func writeReport(w io.Writer, chosen, sweep *Outcome) error {
 		},
 		chosen.scores(), chosen.categories(), sweep.scores(),
 	})
-}
-
-func colour(policy string) string {
-	return palette[max(slices.Index(catalog.Names(), policy), 0)%len(palette)]
 }
 
 // axis maps values to the range 0 to 1.
@@ -170,7 +175,7 @@ func tradeOff(title, yLabel string, chosen, sweep *Outcome, counts bool, value f
 		slices.SortStableFunc(marks, func(a, b mark) int { return int(10 * (a.X - b.X)) })
 		ring := point(own)
 		ring.Chosen = true
-		c.Curves = append(c.Curves, curve{colour(own.Policy), line(marks), append(marks, ring)})
+		c.Curves = append(c.Curves, curve{penFor(own.Policy), line(marks), append(marks, ring)})
 	}
 	return c
 }
@@ -188,7 +193,7 @@ func distribution(chosen *Outcome) chart {
 				steps, share = append(steps, p.at(x, share, ""), p.at(x, next, "")), next
 			}
 		}
-		c.Curves = append(c.Curves, curve{Colour: colour(r.Policy), Line: line(steps)})
+		c.Curves = append(c.Curves, curve{pen: penFor(r.Policy), Line: line(steps)})
 	}
 	return c
 }

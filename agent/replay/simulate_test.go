@@ -215,6 +215,7 @@ func TestBadCommands(t *testing.T) {
 		`line 2, column 3 ("wake")`:    sizes("a,1MB,450\n"),
 		`column 4 ("priority")`:        sizes("a,1MB,,high\n"),
 		"listed before":                sizes("a,1MB\na,2MB\n"),
+		"code page":                    sizes("caf\xe9,1MB\n"),
 		"names none":                   sizes("z,1MB\n"),
 	} {
 		command := newCommand("-")

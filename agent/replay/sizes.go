@@ -10,8 +10,10 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/docker/go-units"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/agent/policy/budget"
@@ -87,10 +89,12 @@ func ReadSizes(path string) (*Sizes, error) {
 		if cost.Priority, err = parsePriority(sheet.Cell(cells, priority), table.Separator); err != nil {
 			return nil, table.Errorf(priority, "%w", err)
 		}
-		name := string(sheet.Cell(cells, function))
+		name := norm.NFC.String(string(sheet.Cell(cells, function)))
 		switch earlier, twice := sizes.costs[name]; {
 		case name == "" || len(name) > maxNameBytes:
 			return nil, table.Errorf(function, "a name must have 1 to %d bytes", maxNameBytes)
+		case !utf8.ValidString(name):
+			return nil, table.Errorf(function, "%.40q is in an unknown code page: save the file as UTF-8", name)
 		case twice && earlier != cost:
 			return nil, table.Errorf(function, "%.40q was listed before, with other figures", name)
 		case len(sizes.costs) == maxFunctions:

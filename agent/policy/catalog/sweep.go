@@ -27,7 +27,7 @@ func sweepSPES(base Settings) []Point {
 }
 
 func sweepHybrid(base Settings) []Point {
-	return vary(base, "range", func(s *Settings) *int { return &s.Hybrid.Range }, 5, 15, 30, 60, 120, 240, 480)
+	return vary(base, "range", func(s *Settings) *int { return &s.Hybrid.Range }, 15, 30, 60, 120, 240, 480)
 }
 
 func sweepDefuse(base Settings) []Point {

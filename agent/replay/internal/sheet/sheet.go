@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode"
 
@@ -125,8 +126,8 @@ func splitLines(data []byte, atEOF bool) (int, []byte, error) {
 }
 
 func normalise(cell []byte) string {
-	if _, err := Count(cell, ','); err == nil {
-		cell, _, _ = bytes.Cut(cell, []byte("."))
+	if number, err := Count(cell, ','); err == nil {
+		return strconv.FormatUint(uint64(number), 10)
 	}
 	return strings.Map(func(c rune) rune {
 		if unicode.IsLetter(c) || unicode.IsDigit(c) {
