@@ -37,10 +37,11 @@ int spes_gate(struct __sk_buff *skb)
 
 	__sync_fetch_and_add(&held, 1);
 	struct syn_event syn = {.event = {EVENT_SYN, gate_id}};
-	__u64 size = p.headers;
+	// Before Linux 6.8 the verifier learns nothing from a test against zero, so add the 1 last.
+	__u64 last = (__u64)p.headers - 1;
 	// Keeps the compiler from checking one register and passing another.
-	asm volatile("" : "+r"(size));
-	if (size >= 1 && size <= SYN_BYTES && load(skb, 0, syn.headers, size))
+	asm volatile("" : "+r"(last));
+	if (last < SYN_BYTES && load(skb, 0, syn.headers, last + 1))
 		bpf_ringbuf_output(&events, &syn, sizeof(syn), 0);
 	return TC_ACT_SHOT;
 }
