@@ -57,6 +57,17 @@ func (t *Timeline) WatchedSince(from Slot) int {
 	return int(t.watched - s.before - int64(max(0, from-s.from)))
 }
 
+// Back returns the slot from which the last n watched slots run, or the horizon if there are fewer.
+func (t *Timeline) Back(n int) Slot {
+	skipped := t.watched - int64(n)
+	i := sort.Search(len(t.spans), func(i int) bool { return t.spans[i].before > skipped })
+	if i == 0 {
+		return t.Horizon()
+	}
+	s := t.spans[i-1]
+	return max(s.from+Slot(skipped-s.before), t.Horizon())
+}
+
 // Covers reports whether every slot of [from, to), which is not empty, is watched and retained.
 func (t *Timeline) Covers(from, to Slot) bool {
 	i := len(t.spans) - 1

@@ -13,20 +13,25 @@ type score struct {
 	cold, waste int
 }
 
-// assign makes an indeterminate function pulsed, correlated or possible, by trying each on the
-// last part of its history. A function that was not called there stays unknown.
-func (t *trainer) assign(links []link) pattern {
-	s, series := t.settings, &t.f.series
-	from := t.timeline.End() - history.Slot(s.ValidationShare*float64(t.timeline.End()-t.first))
-	if t.isNew(t.first) {
+// validationStart returns the first slot of the validation window.
+func (t *trainer) validationStart(unseen bool) history.Slot {
+	s := t.settings
+	from := t.timeline.Back(int(s.ValidationShare * float64(t.timeline.WatchedSince(min(t.first, t.k.Since)))))
+	if unseen {
 		// A quarter of so short a history may hold no call at all.
 		from = min(from, t.waits[max(0, len(t.waits)-s.RecentWaits)].End)
 	}
-	active := series.Active(from)
+	return from
+}
+
+// assign makes an indeterminate function pulsed, correlated or possible, by trying each on its
+// history from a slot on. A function that was not called there stays unknown.
+func (t *trainer) assign(waits []history.Wait, links []link, from history.Slot) pattern {
+	s, active := t.settings, t.f.series.Active(from)
 	if active == 0 {
 		return pattern{}
 	}
-	t.histogram.fill(t.waits)
+	t.histogram.fill(waits)
 	scores := []score{t.validate(s.patternOf(pulsed, &t.histogram), nil, from)}
 	if slices.ContainsFunc(links, func(l link) bool { return l.lag > 0 }) {
 		scores = append(scores, t.validate(s.patternOf(correlated, &t.histogram), links, from))
@@ -69,12 +74,13 @@ func (t *trainer) validate(p pattern, links []link, from history.Slot) score {
 
 // announced returns, for 64 slots, those in which the links would have had the function loaded.
 func (t *trainer) announced(links []link, from history.Slot) (slots uint64) {
+	before, after := t.settings.margins()
 	for _, l := range links {
 		if l.lag == 0 {
 			continue
 		}
 		leader := &t.policy.functions[l.leader].series
-		for lag := max(1, l.lag-t.settings.Prewarm); lag <= l.lag+t.settings.Prewarm; lag++ {
+		for lag := max(1, l.lag-before); lag <= l.lag+after; lag++ {
 			slots |= leader.Bits(from - history.Slot(lag))
 		}
 	}

@@ -144,11 +144,11 @@ func (t *trainer) slackRegular(waits []history.Wait) pattern {
 }
 
 // mergeSmall lets each wait near the mode absorb the small waits beside it, for as long as that
-// takes it no further from the mode. It mends a period that a stray call has split.
+// brings it nearer, or leaves it within a slot. It mends a period that a stray call has split.
 func mergeSmall(waits []history.Wait, mode, small int) []history.Wait {
 	distance := func(slots int) int { return max(slots-mode, mode-slots) }
 	absorbs := func(w, other history.Wait) bool {
-		return other.Slots <= small && distance(w.Slots) <= small+1 && distance(w.Slots+other.Slots) <= distance(w.Slots)
+		return other.Slots <= small && distance(w.Slots) <= small+1 && distance(w.Slots+other.Slots) <= max(1, distance(w.Slots))
 	}
 	merged := make([]history.Wait, 0, len(waits))
 	for _, w := range waits {

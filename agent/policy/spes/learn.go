@@ -76,7 +76,7 @@ func (p *Policy) learn(now history.Slot) {
 	for i, id := range p.pending {
 		f, k := &p.functions[id], p.knowledge[id]
 		if at := lessons[i].TrainAt; at != k.TrainAt && at != never {
-			p.lessons.add(id, at, p.now)
+			p.lessons.add(id, at)
 		}
 		k.model, f.learnedAt, f.pending = lessons[i].model, now, false
 		p.setLinks(id, lessons[i].links)
@@ -94,8 +94,8 @@ func (p *Policy) apply(id history.ID) {
 		f.plan.keep = max(f.plan.keep, int32(s.YoungKeepAlive))
 	}
 	f.eager = !k.Settled || f.category == alwaysWarm || f.category == unknown
-	f.patience = int16(s.MinWaits)
-	if !k.Settled || f.category == alwaysWarm || k.Basis == afterShift {
+	f.patience = int8(s.MinWaits)
+	if !k.Settled || f.category == alwaysWarm || k.Basis == afterShift && f.category.timer() {
 		f.patience = 1
 	}
 	p.guide(id)

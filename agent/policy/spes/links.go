@@ -47,10 +47,11 @@ func (t *trainer) findLinks(lags int) []link {
 	var links []link
 	for _, id := range t.candidates {
 		leader := &t.policy.functions[id].series
-		hits, runs := t.sample(leader, lags)
+		hits, luck := t.sample(leader, lags)
+		// The sample only screens, so it is held to half the rate, of the runs that luck leaves.
+		enough := max(3, luck+s.LinkRate/2*(float64(len(t.starts))-luck))
 		for lag := 0; lag <= lags; lag++ {
-			// The sample only screens, so it is held to half the rate.
-			if hits[lag] < 3 || float64(hits[lag]) < s.LinkRate/2*float64(runs) {
+			if float64(hits[lag]) < enough {
 				continue
 			}
 			if rate, ok := t.proves(leader, lag, needed); ok {
@@ -81,15 +82,18 @@ func (t *trainer) survey() bool {
 	return len(t.candidates) > 0
 }
 
-// sample counts, for each lag, the surveyed runs that a call of the leader came before.
-func (t *trainer) sample(leader *history.Series, lags int) (hits [maxLag + 1]uint8, runs int) {
+// sample counts, for each lag, the surveyed runs that a call of the leader came before. Luck is
+// the count that the leader's activity around those runs would give any lag.
+func (t *trainer) sample(leader *history.Series, lags int) (hits [maxLag + 1]uint8, luck float64) {
+	active := 0
 	for _, start := range t.starts {
-		calls := leader.Bits(start-history.Slot(lags)) & (1<<(lags+1) - 1)
-		for ; calls != 0; calls &= calls - 1 {
+		calls := leader.Bits(start - 63)
+		active += bits.OnesCount64(calls)
+		for calls >>= 63 - lags; calls != 0; calls &= calls - 1 {
 			hits[lags-bits.TrailingZeros64(calls)]++
 		}
 	}
-	return hits, len(t.starts)
+	return hits, float64(active) / 64
 }
 
 // shared returns the slot from which the function and a leader both have a history.
@@ -155,14 +159,16 @@ func (t *trainer) trialLinks() []link {
 			float64(leader.Active(from)) > s.LinkBusy*float64(t.timeline.WatchedSince(from)) {
 			continue
 		}
-		hits, runs := t.sample(leader, s.LinkLag)
+		hits, _ := t.sample(leader, s.LinkLag)
 		lag := 1
 		for later := 2; later <= s.LinkLag; later++ {
 			if hits[later] > hits[lag] {
 				lag = later
 			}
 		}
-		trials = append(trials, link{id, lag, float64(hits[lag]) / float64(runs), true})
+		if hits[lag] > 0 {
+			trials = append(trials, link{id, lag, float64(hits[lag]) / float64(len(t.starts)), true})
+		}
 	}
 	// The nearest leader is the likeliest among equals.
 	slices.SortStableFunc(trials, func(a, b link) int { return cmp.Compare(a.lag, b.lag) })
@@ -177,7 +183,7 @@ func (t *trainer) trialLinks() []link {
 		alarms := float64(t.policy.functions[l.leader].series.Active(t.first)) - hits
 		// The first run chose the candidate, so it is no evidence for it.
 		hopeless := runs > 2 && (hits-1) < s.LinkRate*(runs-1)
-		return top-l.rate > s.OnlineGap || hopeless || alarms >= float64(s.OnlineAlarms)*max(1, hits)
+		return top-l.rate > s.OnlineGap || hopeless || alarms >= float64(s.OnlineAlarms)*hits
 	})
 }
 
@@ -204,10 +210,8 @@ func (p *Policy) dropLeader(leader history.ID) {
 	isLeader := func(l link) bool { return l.leader == leader }
 	for index, k := range p.knowledge {
 		if k != nil && slices.ContainsFunc(k.links, isLeader) {
-			id := history.ID(index)
-			k.links, k.TrainAt = slices.DeleteFunc(k.links, isLeader), p.timeline.End()
-			p.enqueue(id)
-			p.changed(id)
+			k.links = slices.DeleteFunc(k.links, isLeader)
+			p.trainSoon(history.ID(index))
 		}
 	}
 }

@@ -2,7 +2,6 @@ package spes
 
 import (
 	"math"
-	"math/bits"
 
 	"github.com/spes/spes/state/history"
 )
@@ -23,6 +22,16 @@ type plan struct {
 	more  []window
 }
 
+// margins returns how many slots before and after a predicted call a function is loaded. Algorithm 1
+// looks Prewarm slots each way from the slot that just ended, and so decides for the one after.
+func (s *Settings) margins() (before, after int) { return max(0, s.Prewarm-1), s.Prewarm + 1 }
+
+// around adds the pre-warm window of a predicted call.
+func (p *Policy) around(d *demand, call history.Slot) {
+	before, after := p.settings.margins()
+	d.add(call-history.Slot(before), call+history.Slot(after))
+}
+
 func (s *Settings) compile(p pattern) plan {
 	keep := s.GiveUp * s.GiveUpScale
 	switch p.Category {
@@ -38,15 +47,21 @@ func (s *Settings) compile(p pattern) plan {
 	if len(p.Values) == 0 {
 		return result
 	}
-	low, high, margin := p.Values[0], p.Values[len(p.Values)-1], s.Prewarm
+	low, high := p.Values[0], p.Values[len(p.Values)-1]
+	before, after := s.margins()
 	if p.Category == regular {
-		margin += int(min(p.Deviation, float64(s.RegularWidening)))
+		widening := int(min(p.Deviation, float64(s.RegularWidening)))
+		before, after = before+widening, after+widening
+	}
+	if p.Evidence < s.RecentWaits {
+		// Among a few waits, one late call can pass for the rule.
+		before++
 	}
 	if p.Category == dense || p.Category >= possible && high-low <= s.PossibleRange {
-		result.load(low+1-margin, high+1+margin)
+		result.load(low+1-before, high+1+after)
 	} else {
 		for _, wait := range p.Values {
-			result.load(wait+1-margin, wait+1+margin)
+			result.load(wait+1-before, wait+1+after)
 		}
 	}
 	if p.Category != dense && result.more == nil {
@@ -123,14 +138,18 @@ func (d *demand) loaded() bool { return d.until > d.now }
 
 // follow adds what a plan asks for after a call in slot last.
 func (p *Policy) follow(d *demand, plan *plan, c category, last history.Slot) {
-	idle := p.timeline.WatchedSince(last + 1)
-	if idle < int(plan.keep) && last >= p.timeline.Horizon() {
-		d.add(d.now, d.now+history.Slot(int(plan.keep)-idle-1))
+	// A call that has left the history counts no more, as it would not after a restart.
+	expiry := last + history.Slot(p.settings.HistorySlots)
+	if d.now > expiry {
+		return
+	}
+	if left := int(plan.keep) - p.timeline.WatchedSince(last+1); left > 0 {
+		d.add(d.now, min(expiry, d.now+history.Slot(left-1)))
 	}
 	if w, ok := plan.window(d.now - last); ok {
-		d.add(last+history.Slot(w.from), last+history.Slot(w.to))
+		d.add(last+history.Slot(w.from), min(expiry, last+history.Slot(w.to)))
 	} else if base, ok := p.skipPeriods(plan, c, last, d.now); ok {
-		d.add(base+history.Slot(plan.first.from), base+history.Slot(plan.first.to))
+		d.add(base+history.Slot(plan.first.from), min(expiry, base+history.Slot(plan.first.to)))
 	}
 }
 
@@ -151,15 +170,10 @@ func (p *Policy) skipPeriods(plan *plan, c category, last, now history.Slot) (hi
 
 // announce adds the pre-warm windows around the calls that a leader's recent calls announce.
 func (p *Policy) announce(d *demand, l link) {
-	lag, margin := history.Slot(l.lag), history.Slot(p.settings.Prewarm)
-	leader := &p.functions[l.leader].series
-	if last := leader.Latest(); last.Slots > 0 {
-		d.add(last.Last+lag-margin, last.Last+lag+margin)
-	}
-	from := d.now - lag - margin
-	if calls := leader.Bits(from); calls != 0 {
-		call := from + history.Slot(bits.TrailingZeros64(calls))
-		d.add(call+lag-margin, call+lag+margin)
+	// The earliest window that is not over settles this slot, and the next visit finds the rest.
+	_, after := p.settings.margins()
+	if call, ok := p.functions[l.leader].series.Next(d.now - history.Slot(l.lag+after)); ok {
+		p.around(d, call+history.Slot(l.lag))
 	}
 }
 
@@ -184,9 +198,8 @@ func (p *Policy) demand(id history.ID, now history.Slot) demand {
 		plan := p.settings.compile(k.Adopted)
 		p.follow(&d, &plan, k.Adopted.Category, last.Last)
 	}
-	margin := history.Slot(p.settings.Prewarm)
 	for _, slot := range k.expected {
-		d.add(slot-margin, slot+margin)
+		p.around(&d, slot)
 	}
 	return d
 }

@@ -6,6 +6,7 @@
 package spes
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/spes/spes/agent/policy"
@@ -22,11 +23,12 @@ type Policy struct {
 	byName    map[string]history.ID
 	groups    map[groupKey]*group
 
-	// now is the slot last decided. While inStep is false the wheels are not kept, and the next
+	// now is the slot last decided. While inStep is false visits and lessons are not kept, and the next
 	// Decide visits every function: that is how catching up stays cheap, and how gaps are crossed.
 	now              history.Slot
 	inStep, observed bool
-	visits, lessons  wheel
+	visits           wheel
+	lessons          calendar
 	pending          []history.ID
 	changes          []policy.Change
 	trainers         []*trainer
@@ -35,7 +37,7 @@ type Policy struct {
 	removed map[string]bool
 }
 
-// function is what a call or a visit touches. It is kept small, and the rest is in knowledge.
+// function is what a call or a visit touches. It fills two cache lines; the rest is in knowledge.
 type function struct {
 	series history.Series
 	plan   plan
@@ -48,7 +50,7 @@ type function struct {
 	// small, for a successive function.
 	shortRun, smallRun history.Slot
 	// patience is how many more surprises bring a review. While eager, every new run is one.
-	patience int16
+	patience int8
 	category category
 	eager    bool
 
@@ -98,6 +100,7 @@ func (p *Policy) Add(id history.ID, described history.Function) {
 	for int(id) >= len(p.functions) {
 		p.functions, p.knowledge = append(p.functions, function{}), append(p.knowledge, nil)
 	}
+	p.visits.fit(id)
 	if described.Since == 0 {
 		described.Since = p.timeline.End()
 	}
@@ -136,7 +139,7 @@ func (p *Policy) Observe(frame history.Frame) {
 		return
 	}
 	p.observed = true
-	p.inStep = p.inStep && frame.Slot == p.now
+	p.inStep = p.inStep && frame.Slot == p.now && !frame.Partial
 	p.timeline.Observe(frame)
 	for _, call := range frame.Calls {
 		if !p.has(call.ID) {
@@ -150,7 +153,7 @@ func (p *Policy) Observe(frame history.Frame) {
 		if !p.inStep {
 			continue
 		}
-		p.visitBy(call.ID, frame.Slot+history.Slot(f.plan.hold())+1)
+		p.visitAt(call.ID, frame.Slot+history.Slot(min(int(f.plan.hold()), p.settings.HistorySlots))+1)
 		if f.leads {
 			for _, follower := range p.knowledge[call.ID].followers {
 				p.visitBy(follower, frame.Slot+1)
@@ -199,12 +202,26 @@ func (p *Policy) enqueue(id history.ID) {
 	}
 }
 
+// trainSoon brings a function's next training forward to the next Decide.
+func (p *Policy) trainSoon(id history.ID) {
+	p.knowledge[id].TrainAt = p.timeline.End()
+	p.enqueue(id)
+	p.changed(id)
+}
+
 // visitBy makes sure that a function is visited in the given slot, or before.
 func (p *Policy) visitBy(id history.ID, slot history.Slot) {
-	if f := &p.functions[id]; slot < f.due && p.inStep {
-		f.due = slot
-		p.visits.add(id, slot, p.now)
+	if slot < p.functions[id].due && p.inStep {
+		p.visitAt(id, slot)
 	}
+}
+
+// visitAt moves a function's next visit.
+func (p *Policy) visitAt(id history.ID, slot history.Slot) {
+	f := &p.functions[id]
+	p.visits.cancel(id, f.due)
+	f.due = slot
+	p.visits.add(id, slot, p.now)
 }
 
 // Decide implements policy.Policy.
@@ -220,18 +237,22 @@ func (p *Policy) Decide(slot history.Slot) []policy.Change {
 	}
 	p.learn(slot)
 	p.now = slot
-	for _, id := range p.visits.take(slot) {
-		if f := &p.functions[id]; f.due == slot && f.known {
-			p.visit(id)
+	due := p.visits.take(slot)
+	for i, word := range due {
+		for due[i] = 0; word != 0; word &= word - 1 {
+			id := history.ID(i<<6 + bits.TrailingZeros64(word))
+			if f := &p.functions[id]; f.due == slot && f.known {
+				p.visit(id)
+			}
 		}
 	}
 	return p.changes
 }
 
-// restart rebuilds the wheels, with every function due in slot.
+// restart rebuilds the schedules, with every function due in slot.
 func (p *Policy) restart(slot history.Slot) {
 	p.visits.reset()
-	p.lessons.reset()
+	p.lessons = calendar{}
 	p.now, p.inStep = slot-1, true
 	for index, k := range p.knowledge {
 		if k == nil {
@@ -241,7 +262,7 @@ func (p *Policy) restart(slot history.Slot) {
 		p.functions[id].due = never
 		p.visitBy(id, slot)
 		if k.TrainAt != never {
-			p.lessons.add(id, max(slot, k.TrainAt), p.now)
+			p.lessons.add(id, max(slot, k.TrainAt))
 		}
 	}
 }
@@ -256,10 +277,8 @@ func (p *Policy) visit(id history.ID) {
 	if f.due = d.next; f.loaded {
 		f.due = d.until
 	}
-	if f.due != never {
-		p.visits.add(id, f.due, p.now)
-	}
+	p.visits.add(id, f.due, p.now)
 	if f.category == alwaysWarm && !f.loaded {
-		p.enqueue(id)
+		p.trainSoon(id)
 	}
 }

@@ -114,3 +114,64 @@ func (r *rig) wantCategory(id history.ID, want category) {
 		r.Errorf("slot %d: function %d is %s, want %s: %q", r.at, id, got, want, r.Explain(id))
 	}
 }
+
+// noise is a repeatable random number in [0, 1) for each seed and slot.
+func noise(seed, at int) float64 {
+	x := uint64(seed)<<32 + uint64(at) + 0x9e3779b97f4a7c15
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return float64((x^x>>31)>>11) / (1 << 53)
+}
+
+// random calls once in so many slots, on average.
+func random(seed, slots int) caller {
+	return when(func(at int) bool { return at >= 0 && noise(seed, at)*float64(slots) < 1 })
+}
+
+func after(leader caller, lag int) caller { return func(at int) uint32 { return leader(at - lag) } }
+
+func silent(int) uint32 { return 0 }
+
+// changing is one caller until a slot, and then another.
+func changing(before caller, slot int, then caller) caller {
+	return func(at int) uint32 {
+		if at < slot {
+			return before(at)
+		}
+		return then(at)
+	}
+}
+
+// waiting calls in slot 0, and then after each of the waits, over and over.
+func waiting(waits ...int) caller {
+	cycle := []uint32{}
+	for _, wait := range waits {
+		cycle = append(append(cycle, 1), make([]uint32, wait)...)
+	}
+	return func(at int) uint32 { return cycle[at%len(cycle)] }
+}
+
+// bursts begins a burst at each call of starts.
+func bursts(starts caller, slots int, calls uint32) caller {
+	return func(at int) uint32 {
+		for back := range slots {
+			if starts(at-back) > 0 {
+				return calls
+			}
+		}
+		return 0
+	}
+}
+
+func with(change func(*Settings)) Settings {
+	s := Defaults()
+	change(&s)
+	return s
+}
+
+func sum(values []int) (total int) {
+	for _, value := range values {
+		total += value
+	}
+	return total
+}

@@ -4,7 +4,7 @@ import "fmt"
 
 // Settings holds every value of the policy. Times are in slots, and WT is a waiting time.
 type Settings struct {
-	// Prewarm is how long before and after a predicted call a function is loaded. More forgives
+	// Prewarm is how far from a predicted call a function is loaded. More forgives
 	// jitter, and costs memory at every prediction.
 	Prewarm int `toml:"prewarm"`
 	// GiveUpScale multiplies GiveUp, GiveUpDense and GiveUpPulsed. More trades memory for fewer
@@ -143,7 +143,7 @@ func Defaults() Settings {
 		DenseWait: 5, DenseModes: 5, SuccessiveSlots: 10, SuccessiveCalls: 11,
 		ValidationShare: 0.25, Alpha: 0.5, GoodColdRate: 0.1, PossibleModes: 5, PossibleRange: 10,
 		LinkRate: 0.5, LinkLag: 10, LinkBusy: 0.3, LinkChance: 0.001, LinkCandidates: 256, LinkLeaders: 8,
-		OnlineGap: 0.25, OnlineAlarms: 3,
+		OnlineGap: 0.25, OnlineAlarms: 2,
 		HistorySlots: 14 * day,
 	}
 }
@@ -158,7 +158,7 @@ func (s Settings) Validate() error {
 		within("give_up_pulsed", s.GiveUpPulsed, 1, day),
 		within("young_slots", s.YoungSlots, 0, maxSlots),
 		within("young_keep_alive", s.YoungKeepAlive, 1, day),
-		within("min_waits", s.MinWaits, 2, 1000),
+		within("min_waits", s.MinWaits, 2, 100),
 		within("recent_waits", s.RecentWaits, s.MinWaits, 1000),
 		within("retrain_slots", s.RetrainSlots, 1, maxSlots),
 		within("always_warm_idle", s.AlwaysWarmIdle, 0, 1),

@@ -46,8 +46,9 @@ func (p *Policy) Expect(id history.ID, slot history.Slot) {
 		return
 	}
 	k := p.knowledge[id]
+	_, after := p.settings.margins()
 	k.expected = slices.DeleteFunc(k.expected, func(other history.Slot) bool {
-		return other == slot || other+history.Slot(p.settings.Prewarm) < now
+		return other == slot || other+history.Slot(after) < now
 	})
 	k.expected = append(k.expected, slot)
 	p.guide(id)

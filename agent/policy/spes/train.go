@@ -34,10 +34,10 @@ func (t *trainer) study(id history.ID, now history.Slot) lesson {
 		return t.train(now)
 	case !t.settings.Adjusting:
 		return lesson{k.model, k.links}
-	case c == unknown || k.Basis == afterShift:
+	case c == unknown || k.Basis == afterShift || c == successive && min(t.f.shortRun, t.f.smallRun) >= k.TrainedAt:
 		return t.train(now)
 	}
-	return t.review()
+	return t.review(now)
 }
 
 func (t *trainer) train(now history.Slot) lesson {
@@ -62,7 +62,7 @@ func (t *trainer) train(now history.Slot) lesson {
 		l.links = t.findLinks(lags)
 	}
 	if l.Pattern.Category == unknown && (!unseen || waits >= s.MinWaits) {
-		l.Pattern = t.assign(l.links)
+		l.Pattern = t.assign(t.waits, l.links, t.validationStart(unseen))
 		// S3: the function has shown repeated waits between two scheduled trainings.
 		if was := k.Pattern.Category; l.Pattern.Category == possible && !l.Young && s.Adjusting &&
 			k.TrainAt != never && (was == unknown || was == newlyPossible) && (unseen || now < k.TrainAt) {
@@ -103,20 +103,18 @@ func (t *trainer) nextTraining(now history.Slot, young, unseen bool) history.Slo
 // deterministic tries the five definitions on the whole history and then, forgetting, on ever less
 // of it down to half. It forgets a day at a time, or a tenth at a time of less than two days.
 func (t *trainer) deterministic(unseen bool) (pattern, basis) {
-	s, end := t.settings, t.timeline.End()
-	waits := t.waits
+	s, waits := t.settings, t.waits
 	t.histogram.fill(waits)
 	if found := t.define(t.first, waits, unseen); found.Category != unknown || !s.Forgetting {
 		return found, wholeHistory
 	}
-	span := history.Slot(t.timeline.WatchedSince(min(t.first, t.k.Since)))
-	step := history.Slot(day)
+	span, step := t.timeline.WatchedSince(min(t.first, t.k.Since)), day
 	if span < 2*day || unseen {
-		span = end - t.first
+		span = t.timeline.WatchedSince(t.first)
 		step = max(1, span/10)
 	}
-	for kept := (span - 1) / step * step; 2*kept >= span; kept -= step {
-		from, forgotten := end-kept, 0
+	for kept := (span - 1) / step * step; kept > 0 && 2*kept >= span; kept -= step {
+		from, forgotten := t.timeline.Back(kept), 0
 		if from <= t.first {
 			continue
 		}

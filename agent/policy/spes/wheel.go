@@ -2,32 +2,61 @@ package spes
 
 import "github.com/spes/spes/state/history"
 
-const wheelSlots = 32
+const wheelSlots = 64
 
-// wheel lists the functions that are due in each coming slot. Nothing is ever taken off it, so its
-// user must tell the entries that still count.
+// wheel holds the functions that are due in each coming slot. Each near slot has a bit for every
+// function, so that an entry is cheap to move and functions are visited in the order of memory.
 type wheel struct {
-	near [wheelSlots][]history.ID
-	far  map[history.Slot][]history.ID
+	near [wheelSlots][]uint64
+	far  calendar
+}
+
+// calendar lists functions by slot. Nothing is taken off it early, so its user must tell the
+// entries that still count.
+type calendar map[history.Slot][]history.ID
+
+func (c calendar) add(id history.ID, slot history.Slot) { c[slot] = append(c[slot], id) }
+
+func (c calendar) take(slot history.Slot) []history.ID {
+	due := c[slot]
+	delete(c, slot)
+	return due
+}
+
+// fit makes room for an ID.
+func (w *wheel) fit(id history.ID) {
+	for len(w.near[0]) <= int(id>>6) {
+		for i := range w.near {
+			w.near[i] = append(w.near[i], 0)
+		}
+	}
 }
 
 // add schedules id for a slot after now.
 func (w *wheel) add(id history.ID, slot, now history.Slot) {
 	if slot-now < wheelSlots {
-		bucket := &w.near[slot&(wheelSlots-1)]
-		*bucket = append(*bucket, id)
-	} else {
-		w.far[slot] = append(w.far[slot], id)
+		w.near[slot&(wheelSlots-1)][id>>6] |= 1 << (id & 63)
+	} else if slot != never {
+		w.far.add(id, slot)
 	}
 }
 
-// take empties a slot, and must be called for each in turn. The result lasts until the next slot.
-func (w *wheel) take(slot history.Slot) []history.ID {
-	bucket := &w.near[slot&(wheelSlots-1)]
-	due := append(*bucket, w.far[slot]...)
-	*bucket = due[:0]
-	delete(w.far, slot)
-	return due
+// cancel undoes add for a near slot. A far entry stays, so the user must check what take returns.
+func (w *wheel) cancel(id history.ID, slot history.Slot) {
+	w.near[slot&(wheelSlots-1)][id>>6] &^= 1 << (id & 63)
 }
 
-func (w *wheel) reset() { *w = wheel{far: map[history.Slot][]history.ID{}} }
+// take returns a slot's bits, which the caller must clear. It must be called for each slot in turn.
+func (w *wheel) take(slot history.Slot) []uint64 {
+	for _, id := range w.far.take(slot) {
+		w.add(id, slot, slot)
+	}
+	return w.near[slot&(wheelSlots-1)]
+}
+
+func (w *wheel) reset() {
+	w.far = calendar{}
+	for _, bits := range w.near {
+		clear(bits)
+	}
+}
