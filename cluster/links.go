@@ -1,0 +1,266 @@
+package cluster
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/spes/spes/state/history"
+)
+
+// The rule for a link. docs/cluster.md gives the reasons.
+const (
+	// minRate is the paper's threshold on the T-lagged co-occurrence rate.
+	minRate = 0.5
+	minHits = 5
+	// maxIdleShare bounds the share of the follower's idle slots that the leader is active in.
+	maxIdleShare = 0.3
+	// maxLuck bounds the chance that any of a follower's candidates does so well by accident.
+	maxLuck = 1e-5
+	// reach is how far from the follower's calls a slot still serves as a control. Slots
+	// further off would make two functions with the same busy hours look linked.
+	reach = 15
+	// localSay is how many runs of its own a replica needs to overrule the cluster.
+	localSay = 8
+	// timerTrigger marks a function that a clock calls, and hence no leader.
+	timerTrigger = "timer"
+)
+
+// series is a function's activity, on one node or on all.
+type series struct {
+	name  string
+	nodes []string
+	// calls is a set, so a slot in which several replicas were called counts once.
+	calls   []history.Slot
+	watched spans
+	// from is the first slot from which no replica has forgotten a call.
+	from history.Slot
+}
+
+func (s *series) add(r *report, f replica, now history.Slot) {
+	s.nodes = append(s.nodes, r.origin)
+	s.calls = slices.Concat(s.calls, f.calls)
+	slices.Sort(s.calls)
+	s.calls = slices.Compact(s.calls)
+	s.watched = s.watched.union(r.watched.within(span{f.since, now}))
+	s.from = max(s.from, now-horizon)
+	if len(f.calls) == maxCalls {
+		s.from = max(s.from, f.calls[0]+1)
+	}
+}
+
+func (s *series) knows(slot history.Slot) bool { return slot >= s.from && s.watched.has(slot) }
+
+// trials holds the slots in which a follower could have met a cold start, because it was idle in
+// the slot before. The later slots of a run need no preload, and would make one coincidence look
+// like many.
+type trials struct{ starts, idle []history.Slot }
+
+func (s *series) trials() trials {
+	var t trials
+	next := history.Slot(0)
+	for _, call := range s.calls {
+		for slot := max(next, call-reach); slot <= call+reach; slot++ {
+			i, called := slices.BinarySearch(s.calls, slot)
+			switch {
+			case !s.knows(slot) || i > 0 && s.calls[i-1] == slot-1:
+			case called:
+				t.starts = append(t.starts, slot)
+			default:
+				t.idle = append(t.idle, slot)
+			}
+		}
+		next = call + reach + 1
+	}
+	return t
+}
+
+// tally counts, over some slots, how the leader's calls preceded them.
+type tally struct {
+	slots int
+	// at[lag] counts the slots with a call lag slots before; near[lag], with one at lag or lag-1.
+	at, near [maxLag + 1]int
+	// within[lag] counts the slots with a call at most lag slots before.
+	within [maxLag + 1]int
+}
+
+func (s *series) tally(slots []history.Slot) tally {
+	var t tally
+	end := 0
+	for _, slot := range slots {
+		if !s.knows(slot) {
+			continue
+		}
+		t.slots++
+		for end < len(s.calls) && s.calls[end] <= slot {
+			end++
+		}
+		previous := -2
+		for i := end - 1; i >= 0 && slot-s.calls[i] <= maxLag; i-- {
+			lag := int(slot - s.calls[i])
+			if previous < 0 {
+				t.within[lag]++
+			}
+			t.at[lag]++
+			if previous != lag-1 {
+				t.near[lag]++
+			}
+			if lag < maxLag {
+				t.near[lag+1]++
+			}
+			previous = lag
+		}
+	}
+	for lag := 1; lag <= maxLag; lag++ {
+		t.within[lag] += t.within[lag-1]
+	}
+	return t
+}
+
+// examine tests one candidate. luck is the chance of so good a fit between unrelated functions,
+// allowing for the lags tried; it is 1 when no lag passes the other tests.
+func examine(leader *series, follower trials) (link Link, luck float64) {
+	luck = 1
+	starts := leader.tally(follower.starts)
+	enough := max(minHits, int(math.Ceil(minRate*float64(starts.slots))))
+	if slices.Max(starts.near[:]) < enough {
+		return link, luck
+	}
+	idle := leader.tally(follower.idle)
+	try := func(lag, width int, hitsAt, alarmsAt [maxLag + 1]int) {
+		hits, alarms := hitsAt[lag], alarmsAt[lag]
+		if hits < enough || float64(alarms) > maxIdleShare*float64(width*idle.slots) {
+			return
+		}
+		// The fit must stand out from the follower's idle slots, and from the other lags too: a
+		// leader that is busy whenever the follower is fits at every lag.
+		var strays, controls int
+		for other := width - 1; other <= maxLag; other++ {
+			if other <= lag-width || other >= lag+width {
+				strays, controls = strays+hitsAt[other], controls+starts.slots
+			}
+		}
+		p := max(fisher(hits, starts.slots, hits+alarms, starts.slots+idle.slots),
+			fisher(hits, starts.slots, hits+strays, starts.slots+controls))
+		// Real chains are quick, so the two windows that begin at lag 0 get a third of the
+		// allowance each, and the other 19 share the rest.
+		if p *= 3; lag != width-1 {
+			p *= 19
+		}
+		if p < luck {
+			link.Lag, luck = lag, p
+		}
+	}
+	for lag := range maxLag + 1 {
+		try(lag, 1, starts.at, idle.at)
+		// A fixed delay falls on either side of a slot's edge.
+		if lag > 0 {
+			try(lag, 2, starts.near, idle.near)
+		}
+	}
+	if lag := link.Lag; lag < maxLag && 10*(starts.within[lag+1]-starts.within[lag]) >= starts.slots {
+		link.Lag++
+	}
+	link.Leader, link.Nodes = leader.name, leader.nodes
+	link.Hits, link.Runs = starts.within[link.Lag], starts.slots
+	return link, luck
+}
+
+// fisher is the one-sided exact test: the chance of at least hits marked slots among drawn, when
+// marked of all the slots are.
+func fisher(hits, drawn, marked, all int) float64 {
+	logChoose := func(n, k int) float64 {
+		whole, _ := math.Lgamma(float64(n + 1))
+		taken, _ := math.Lgamma(float64(k + 1))
+		left, _ := math.Lgamma(float64(n - k + 1))
+		return whole - taken - left
+	}
+	var p float64
+	for k := hits; k <= min(drawn, marked); k++ {
+		p += math.Exp(logChoose(marked, k) + logChoose(all-marked, drawn-k) - logChoose(all, drawn))
+	}
+	return p
+}
+
+// findLinks returns the links of self's functions in one group. It examines only those that were
+// called somewhere in or after the slot since; all of them when since is zero.
+func findLinks(reports []*report, self string, now, since history.Slot) map[string][]Link {
+	all := map[string]*series{}
+	var own *report
+	for _, r := range reports {
+		if r.origin == self {
+			own = r
+		}
+		for _, f := range r.functions {
+			if all[f.name] == nil {
+				all[f.name] = &series{name: f.name}
+			}
+			all[f.name].add(r, f, now)
+		}
+	}
+	links := map[string][]Link{}
+	for _, f := range own.functions {
+		follower := all[f.name]
+		if since != 0 && len(span{since, now}.cut(follower.calls)) == 0 {
+			continue
+		}
+		links[f.name] = nil
+		if f.trigger == timerTrigger || len(reports) == 1 {
+			continue
+		}
+		var here series
+		here.add(own, f, now)
+		starts := here.trials().starts
+		for _, link := range append(measured(follower, all, self), adopted(f.name, reports, all, self)...) {
+			local := all[link.Leader].tally(starts)
+			overruled := local.slots >= localSay && float64(local.within[link.Lag]) < minRate*float64(local.slots)
+			known := slices.ContainsFunc(links[f.name], func(l Link) bool { return l.Leader == link.Leader })
+			if !overruled && !known && len(links[f.name]) < maxLeaders {
+				links[f.name] = append(links[f.name], link)
+			}
+		}
+	}
+	return links
+}
+
+// measured returns the links that the cluster's calls prove, the surest first.
+func measured(follower *series, all map[string]*series, self string) []Link {
+	trials := follower.trials()
+	if len(trials.starts) < minHits {
+		return nil
+	}
+	onlyHere := func(s *series) bool { return len(s.nodes) == 1 && s.nodes[0] == self }
+	var links []Link
+	lucks := map[string]float64{}
+	for _, leader := range all {
+		// A pair that lives on this node alone is the local policy's business.
+		if leader == follower || onlyHere(leader) && onlyHere(follower) {
+			continue
+		}
+		if link, luck := examine(leader, trials); luck*float64(len(all)-1) <= maxLuck {
+			links, lucks[link.Leader] = append(links, link), luck
+		}
+	}
+	slices.SortFunc(links, func(a, b Link) int {
+		return cmp.Or(cmp.Compare(lucks[a.Leader], lucks[b.Leader]), cmp.Compare(a.Leader, b.Leader))
+	})
+	return links
+}
+
+// adopted returns the links that the peers' own policies hold for their replicas of a function.
+// An adopted link is never offered on, so it goes when its source drops it.
+func adopted(name string, reports []*report, all map[string]*series, self string) []Link {
+	var links []Link
+	for _, r := range reports {
+		i, ok := r.find(name)
+		if !ok || r.origin == self {
+			continue
+		}
+		for _, lead := range r.functions[i].local {
+			if leader := all[lead.Leader]; leader != nil && leader.name != name {
+				links = append(links, Link{Lead: lead, Nodes: leader.nodes, AdoptedFrom: r.origin})
+			}
+		}
+	}
+	return links
+}
