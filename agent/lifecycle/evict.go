@@ -12,8 +12,6 @@ const (
 	busyCPU = 0.05
 	// shutdownTime is how long a function that was told to exit is left alone.
 	shutdownTime = time.Minute
-	// leastSwap is the free swap below which a node counts as having none.
-	leastSwap = 16 << 20
 )
 
 // quietSample starts a period in which a function must show no sign of use.
@@ -26,6 +24,8 @@ type quietSample struct {
 func (t *task) sample() quietSample {
 	return quietSample{time.Now(), t.watch.Traffic(), t.cgroup.cpuTime()}
 }
+
+func (t *task) canSwap() bool { return ReadNodeMemory().HasSwap() && t.cgroup.maySwap() }
 
 // quietSince ends the period that began with the last sample, and begins the next.
 func (i *Instance) quietSince() error {
@@ -64,8 +64,7 @@ func (i *Instance) evictWhenQuiet(ctx context.Context) (time.Duration, error) {
 	}
 	err := i.quietSince()
 	if err == nil {
-		stop = stop || ReadNodeMemory().SwapFree < leastSwap || !i.task.cgroup.maySwap()
-		err = i.evict(ctx, "no call is expected", stop, false)
+		err = i.evict(ctx, "no call is expected", stop || !i.task.canSwap(), false)
 	}
 	if errors.Is(err, ErrBusy) && !frozen {
 		i.locked(func() { i.rouse("its own work", rousing{at: time.Now()}) })

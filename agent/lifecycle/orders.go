@@ -50,15 +50,24 @@ func (i *Instance) AwaitWarm(ctx context.Context) error {
 }
 
 // Evict puts the function to sleep until its next call or predicted call, and returns when that
-// is done. With stop it deletes the task or fails. reason is shown as the cause of the sleep.
-func (i *Instance) Evict(ctx context.Context, stop bool, reason string) error {
+// is done. With stop it deletes the task or fails.
+func (i *Instance) Evict(ctx context.Context, stop bool) error {
+	return i.orderEviction(ctx, "it was evicted by hand", stop, false)
+}
+
+// Shed is Evict for the sake of memory: without swap it stops the function if it may.
+func (i *Instance) Shed(ctx context.Context, reason string) error {
+	return i.orderEviction(ctx, reason, false, true)
+}
+
+func (i *Instance) orderEviction(ctx context.Context, reason string, stop, forMemory bool) error {
 	return i.obey(ctx, func(ctx context.Context) (err error) {
 		var holdUntil time.Time
 		var judged uint64
 		var evicted bool
 		i.locked(func() { holdUntil, judged, evicted = i.holdUntil, i.judged, i.evicted })
 		for range orderedLooks {
-			if err = i.evictNow(ctx, stop, reason); !errors.Is(err, ErrBusy) {
+			if err = i.evictNow(ctx, reason, stop, forMemory); !errors.Is(err, ErrBusy) || forMemory {
 				break
 			}
 		}
@@ -69,7 +78,7 @@ func (i *Instance) Evict(ctx context.Context, stop bool, reason string) error {
 	})
 }
 
-func (i *Instance) evictNow(ctx context.Context, stop bool, reason string) error {
+func (i *Instance) evictNow(ctx context.Context, reason string, stop, forMemory bool) error {
 	i.finishWake(ctx)
 	if err := i.refresh(ctx); err != nil && ctx.Err() == nil && errors.Is(err, context.Canceled) {
 		return busy("it has just been woken")
@@ -94,5 +103,5 @@ func (i *Instance) evictNow(ctx context.Context, stop bool, reason string) error
 	if err := i.quietSince(); err != nil {
 		return err
 	}
-	return i.evict(ctx, reason, stop || now.Evict == DepthStop, stop)
+	return i.evict(ctx, reason, stop || now.Evict == DepthStop || forMemory && !i.task.canSwap(), stop)
 }

@@ -21,6 +21,7 @@ func (i *Instance) notice(event probes.Event) {
 	}
 	if event.StartedPID != 0 && event.StartedPID != i.ownPID {
 		i.calls++
+		i.tally.Starts++
 		if i.state == Stopped || i.state == starting {
 			i.outcome = outcomeCold
 		}

@@ -14,12 +14,15 @@ import (
 // releaseTries covers a containerd that is still undoing the work of an agent killed in mid-start.
 const releaseTries = 3
 
+// ErrNoContainerd says that nobody can tell whether any function is stopped.
+var ErrNoContainerd = errors.New("containerd cannot be reached")
+
 // StartStopped starts every function that an agent stopped, with no agent running, and returns
 // their names.
 func StartStopped(ctx context.Context, options Options) (started []string, failure error) {
 	all, err := options.Containerd.List(ctx)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", ErrNoContainerd, err)
 	}
 	var mu sync.Mutex // guards the results
 	var group errgroup.Group

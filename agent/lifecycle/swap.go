@@ -39,6 +39,9 @@ func ReadNodeMemory() NodeMemory {
 	return memory
 }
 
+// HasSwap is false when too little is free for even a small function.
+func (m NodeMemory) HasSwap() bool { return m.SwapFree >= 16<<20 }
+
 // RAMBehind estimates the RAM that holds swapped bytes, at the node's own compression ratio.
 func (m NodeMemory) RAMBehind(swapped int64) int64 {
 	if m.SwapUsed == 0 {

@@ -6,7 +6,8 @@ import (
 
 // Tally counts what happened to an instance since the last Take.
 type Tally struct {
-	Calls uint64
+	// Calls includes Starts, the tasks that someone else started.
+	Calls, Starts uint64
 	// ColdStarts counts the calls that found the function asleep.
 	ColdStarts                   uint64
 	Preloads                     uint64

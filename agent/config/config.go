@@ -1,0 +1,137 @@
+// Package config owns the agent's settings: their defaults, the TOML file, the flags that
+// override it, and what counts as valid.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spes/spes/agent/lifecycle"
+	"github.com/spes/spes/agent/policy/catalog"
+	"github.com/spes/spes/probes"
+)
+
+// Config is every setting. docs/configuration.md gives the trade-off of each.
+type Config struct {
+	Containerd string     `toml:"containerd"`
+	StateDir   string     `toml:"state_dir"`
+	Socket     string     `toml:"socket"`
+	Listen     string     `toml:"listen"`
+	LogLevel   slog.Level `toml:"log_level"`
+
+	Slot    Duration `toml:"slot"`
+	History int      `toml:"history_slots"`
+	Policy  string   `toml:"policy"`
+	DryRun  bool     `toml:"dry_run"`
+
+	StopAfter    int      `toml:"stop_after_slots"`
+	StopTimeout  Duration `toml:"stop_timeout"`
+	StartTimeout Duration `toml:"start_timeout"`
+
+	MemoryBudget  Size `toml:"memory_budget"`
+	MemoryReserve Size `toml:"memory_reserve"`
+	KeepWarm      bool `toml:"keep_warm"`
+
+	Ignore Ignore          `toml:"ignore"`
+	Faasd  lifecycle.Faasd `toml:"faasd"`
+	Gossip Gossip          `toml:"gossip"`
+	// Each policy has a table of its own.
+	catalog.Settings
+}
+
+// Ignore names the traffic that is no call.
+type Ignore struct {
+	Sources []Network `toml:"sources"`
+	Ports   []uint16  `toml:"ports"`
+}
+
+// Gossip is off unless Bind or Join is set.
+type Gossip struct {
+	NodeName  string   `toml:"node_name"`
+	Bind      string   `toml:"bind"`
+	Advertise string   `toml:"advertise"`
+	KeyFile   string   `toml:"key_file"`
+	Join      []string `toml:"join"`
+}
+
+// Defaults returns the settings of an agent with no file and no flags.
+func Defaults() Config {
+	return Config{
+		Containerd: "/run/containerd/containerd.sock",
+		StateDir:   "/var/lib/spes",
+		Socket:     "/run/spes/spes.sock",
+		Listen:     "127.0.0.1:9737",
+
+		Slot:    Duration{time.Minute},
+		History: 14 * 1440,
+		Policy:  "spes",
+
+		StopAfter:    360,
+		StopTimeout:  Duration{10 * time.Second},
+		StartTimeout: Duration{30 * time.Second},
+
+		MemoryReserve: Size{share: 0.05},
+
+		Faasd: lifecycle.Faasd{
+			CNIConfig:  "/etc/cni/net.d/10-openfaas.conflist",
+			CNIPlugins: []string{"/opt/cni/bin", "/usr/lib/cni"},
+		},
+		Settings: catalog.Defaults(),
+	}
+}
+
+// Policies returns the policies' settings for this node's slots.
+func (c Config) Policies() catalog.Settings {
+	settings := c.Settings
+	settings.Slot, settings.HistorySlots = c.Slot.Duration, c.History
+	return settings
+}
+
+// Rules returns the ignored traffic as the probes take it.
+func (i Ignore) Rules() probes.Ignore {
+	rules := probes.Ignore{Ports: i.Ports}
+	for _, source := range i.Sources {
+		rules.Sources = append(rules.Sources, source.Prefix)
+	}
+	return rules
+}
+
+const (
+	shortestSlot, longestSlot = 10 * time.Millisecond, time.Hour
+	longestHistory            = 90 * 1440
+	longestTimeout            = 10 * time.Minute
+	// longestSocket is the room in struct sockaddr_un.
+	longestSocket = 107
+)
+
+// validate reports the first bad setting. The text begins with its dotted key and a colon.
+func (c Config) validate() error {
+	_, _, listenErr := net.SplitHostPort(c.Listen)
+	for _, check := range []struct {
+		bad       bool
+		key, want string
+	}{
+		{c.Containerd == "", "containerd", "the path of a socket"},
+		{c.StateDir == "", "state_dir", "the path of a directory"},
+		{c.Socket == "" || len(c.Socket) > longestSocket, "socket", fmt.Sprintf("a path of at most %d bytes", longestSocket)},
+		{c.Listen != "" && listenErr != nil, "listen", "HOST:PORT, or empty for no HTTP"},
+		{c.Slot.Duration < shortestSlot || c.Slot.Duration > longestSlot, "slot", "between 10ms and 1h"},
+		{c.History < 60 || c.History > longestHistory, "history_slots", fmt.Sprintf("between 60 and %d", longestHistory)},
+		{!slices.Contains(catalog.Names(), c.Policy), "policy", "one of " + strings.Join(catalog.Names(), ", ") + fmt.Sprintf(", not %q", c.Policy)},
+		{c.StopAfter < 1 || c.StopAfter > longestHistory, "stop_after_slots", fmt.Sprintf("between 1 and %d", longestHistory)},
+		{c.StopTimeout.Duration <= 0 || c.StopTimeout.Duration > longestTimeout, "stop_timeout", "above zero and at most 10m"},
+		{c.StartTimeout.Duration <= 0 || c.StartTimeout.Duration > longestTimeout, "start_timeout", "above zero and at most 10m"},
+		{len(c.Ignore.Sources) > probes.MaxIgnored, "ignore.sources", fmt.Sprintf("at most %d networks", probes.MaxIgnored)},
+		{len(c.Ignore.Ports) > probes.MaxIgnored || slices.Contains(c.Ignore.Ports, 0), "ignore.ports", fmt.Sprintf("at most %d ports, each from 1 to 65535", probes.MaxIgnored)},
+	} {
+		if check.bad {
+			return errors.New(check.key + ": must be " + check.want)
+		}
+	}
+	return c.Policies().Validate()
+}

@@ -1,0 +1,88 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/spes/spes/agent/api"
+)
+
+// each does something to several instances at once.
+func each(instances []instance, do func(instance) error) error {
+	errs := make([]error, len(instances))
+	var all sync.WaitGroup
+	for at, i := range instances {
+		all.Go(func() { errs[at] = do(i) })
+	}
+	all.Wait()
+	return errors.Join(errs...)
+}
+
+// order does something to each container of a function, and returns the function afterwards.
+func (a *agent) order(verb, name string, do func(instance) error) (api.Function, error) {
+	a.mu.Lock()
+	a.collect()
+	f, err := a.find(name)
+	if err != nil {
+		a.mu.Unlock()
+		return api.Function{}, err
+	}
+	instances, id, dryRun := f.instances, f.Name, a.config.DryRun
+	a.mu.Unlock()
+
+	switch {
+	case len(instances) == 0:
+		err = errors.New("it has no container on this node")
+	case dryRun:
+		err = errors.New("the agent is in a dry run, and touches nothing")
+	default:
+		err = each(instances, do)
+	}
+	if err != nil {
+		return api.Function{}, fmt.Errorf("cannot %s %s: %w", verb, api.Plain(id), err)
+	}
+	explanation, err := a.Explain(id)
+	return explanation.Function, err
+}
+
+// warm holds an instance until the next full slot has ended.
+func (a *agent) warm(ctx context.Context, i instance, why string) error {
+	i.Preload(why, a.endOfSlot(1))
+	err := i.AwaitWarm(ctx)
+	// A slow start must not use up the hold.
+	i.Preload(why, a.endOfSlot(1))
+	return err
+}
+
+// Preload implements api.Controller.
+func (a *agent) Preload(ctx context.Context, name string) (api.Function, error) {
+	return a.order("preload", name, func(i instance) error { return a.warm(ctx, i, "a preload by hand") })
+}
+
+// Evict implements api.Controller.
+func (a *agent) Evict(ctx context.Context, name string, stop bool) (api.Function, error) {
+	return a.order("evict", name, func(i instance) error { return i.Evict(ctx, stop) })
+}
+
+// Release implements api.Controller.
+func (a *agent) Release(ctx context.Context) ([]string, error) {
+	woken := []string{}
+	sleepers := slices.DeleteFunc(a.fleet.instances(), func(i instance) bool {
+		view := i.Snapshot()
+		if view.State.Asleep() || view.Leaving {
+			woken = append(woken, view.Function)
+			return false
+		}
+		return true
+	})
+	slices.Sort(woken)
+	return woken, each(sleepers, func(i instance) error {
+		if err := a.warm(ctx, i, "spes release"); err != nil {
+			return fmt.Errorf("%s: %w", api.Plain(i.Snapshot().Function), err)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,18 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/spes/spes/agent/api"
+)
+
+func init() {
+	command := &cobra.Command{Use: "explain FUNCTION", Short: "Tell why a function is in its state, and what happens next", Args: cobra.ExactArgs(1)}
+	addClientCommand(command, func(client *api.Client, args []string) error {
+		explanation, err := client.Explain(command.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return explanation.Print(command.OutOrStdout())
+	})
+}

@@ -1,0 +1,25 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/spes/spes/agent"
+	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/agent/replay"
+)
+
+func init() {
+	command := &cobra.Command{Use: "import PATH...", Short: "Add an export or a trace to the running agent's history", Args: cobra.MinimumNArgs(1)}
+	addClientCommand(command, func(client *api.Client, paths []string) error {
+		imported, err := agent.ImportFiles(command.Context(), client, paths, replay.ReadOptions{
+			Stdin: command.InOrStdin(), Note: func(message string) { command.PrintErrln(message) },
+		})
+		if err == nil {
+			fmt.Fprintf(command.OutOrStdout(), "Imported %d slots for %d functions, %d of which are deployed here. Skipped %d slots outside the history.\n",
+				imported.Slots, imported.Functions, imported.Deployed, imported.SkippedSlots)
+		}
+		return err
+	})
+}
