@@ -81,14 +81,14 @@ func (s *Series) advance(t *Timeline) {
 func (s *Series) Latest() Run { return s.run }
 
 func (s *Series) word(index Slot) uint64 {
-	back := s.run.Last>>6 - index
-	if back == 0 {
+	i := uint64(index - s.run.Last>>6 + Slot(len(s.older)))
+	if i < uint64(len(s.older)) {
+		return s.older[i]
+	}
+	if i == uint64(len(s.older)) {
 		return s.newest
 	}
-	if back < 0 || back > Slot(len(s.older)) {
-		return 0
-	}
-	return s.older[len(s.older)-int(back)]
+	return 0
 }
 
 // Bits returns 64 slots of the series: bit i is set when slot from+i had a call.

@@ -107,18 +107,21 @@ func (t *trainer) shared(leader *history.Series) history.Slot {
 // pass any threshold by luck.
 func (t *trainer) proves(leader *history.Series, lag int, needed float64) (rate float64, ok bool) {
 	from := t.shared(leader)
-	o := history.CoOccurrence(leader, &t.f.series, lag, from)
-	if o.Rate() < t.settings.LinkRate {
+	watched, active, own := t.timeline.WatchedSince(from), leader.Active(from), t.f.series.Active(from)
+	passes := func(announced int) bool {
+		return float64(announced) >= t.settings.LinkRate*float64(own) &&
+			float64(active-announced) <= t.settings.LinkBusy*float64(watched-own)
+	}
+	if !passes(min(active, own)) {
 		return 0, false
 	}
-	watched, active := t.timeline.WatchedSince(from), leader.Active(from)
-	if float64(active-o.Announced) > t.settings.LinkBusy*float64(watched-o.Active) ||
-		surprise(o, float64(active)/float64(max(1, watched))) < needed {
+	o := history.CoOccurrence(leader, &t.f.series, lag, from)
+	if !passes(o.Announced) || surprise(o, float64(active)/float64(max(1, watched))) < needed {
 		return 0, false
 	}
 	// Two functions that are busy in the same hours meet often at any lag. Lags too long to be
 	// the link's own measure how often.
-	const controls = 8
+	const controls = 6
 	met := 0
 	for i := range controls {
 		met += history.CoOccurrence(leader, &t.f.series, lag+t.settings.LinkLag+1+i, from).AnnouncedRuns

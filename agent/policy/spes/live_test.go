@@ -23,6 +23,22 @@ func TestTimerIsWarmFromItsNinthCall(t *testing.T) {
 	}
 }
 
+func TestTimerOutlastsManyOddCalls(t *testing.T) {
+	for seed := range 300 {
+		r := newRig(t, Defaults(), when(func(at int) bool {
+			// No two odd calls are neighbours.
+			call, by := (at+6)/12, 0
+			if n := noise(seed, call); call%2 == seed%2 && call > 0 && n < 0.4 {
+				by = 2*int(n*5) - 1
+			}
+			return at == 12*call+by
+		}))
+		if r.run(7*12 + 2).run(57*12 + 2); r.cold[0] > 0 || r.waste[0] > 50*6 {
+			t.Errorf("seed %d: %d cold starts and %d wasted slots in 50 periods", seed, r.cold[0], r.waste[0])
+		}
+	}
+}
+
 func TestBusyFunctionBecomesAlwaysWarm(t *testing.T) {
 	r := newRig(t, Defaults(), every(1),
 		when(func(at int) bool { return at > 7 }),

@@ -142,22 +142,26 @@ func (p *Policy) Observe(frame history.Frame) {
 	p.inStep = p.inStep && frame.Slot == p.now && !frame.Partial
 	p.timeline.Observe(frame)
 	for _, call := range frame.Calls {
-		if !p.has(call.ID) {
-			continue
+		if p.has(call.ID) {
+			p.record(call, frame.Slot)
 		}
-		f := &p.functions[call.ID]
-		f.loaded = true
-		if ended := f.series.Add(p.timeline, call.Count); f.series.Latest().Slots == 1 {
-			p.beginRun(call.ID, ended, frame.Slot)
-		}
-		if !p.inStep {
-			continue
-		}
-		p.visitAt(call.ID, frame.Slot+history.Slot(min(int(f.plan.hold()), p.settings.HistorySlots))+1)
-		if f.leads {
-			for _, follower := range p.knowledge[call.ID].followers {
-				p.visitBy(follower, frame.Slot+1)
-			}
+	}
+}
+
+// record adds a call to its function's series, and moves the visits that it affects.
+func (p *Policy) record(call history.Call, slot history.Slot) {
+	f := &p.functions[call.ID]
+	f.loaded = true
+	if ended := f.series.Add(p.timeline, call.Count); f.series.Latest().Slots == 1 {
+		p.beginRun(call.ID, ended, slot)
+	}
+	if !p.inStep {
+		return
+	}
+	p.visitAt(call.ID, slot+history.Slot(min(int(f.plan.hold()), p.settings.HistorySlots))+1)
+	if f.leads {
+		for _, follower := range p.knowledge[call.ID].followers {
+			p.visitBy(follower, slot+1)
 		}
 	}
 }

@@ -191,6 +191,20 @@ func heap() int {
 	return int(stats.HeapAlloc)
 }
 
+func TestNodeFitsInAFewMegabytes(t *testing.T) {
+	var callers []caller
+	for seed := range 100 {
+		callers = append(callers, every(1+seed), random(seed, 2+5*seed))
+	}
+	empty := heap()
+	r := newRig(t, Defaults(), callers...).catchUp(15 * day).run(15*day + 100)
+	size := heap() - empty
+	if t.Logf("200 functions take %d KB", size>>10); size > 3<<20 {
+		t.Fail()
+	}
+	runtime.KeepAlive(r)
+}
+
 func TestMemoryStaysBoundedUnderChurn(t *testing.T) {
 	var callers []caller
 	for seed := range 10 {
