@@ -262,7 +262,7 @@ func (n *Node) receive(packet []byte, delay time.Duration) {
 		if fresh, err := n.ledger.merge(r, now); err != nil {
 			n.reject(m.sender, err)
 		} else if fresh {
-			n.stale, n.relearn = true, true
+			n.stale, n.relearn[r.group] = true, true
 		}
 	}
 	for _, d := range m.deltas {

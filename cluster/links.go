@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"sync"
 
 	"github.com/spes/spes/state/history"
 )
@@ -39,9 +40,13 @@ type series struct {
 
 func (s *series) add(r *report, f replica, now history.Slot) {
 	s.nodes = append(s.nodes, r.origin)
-	s.calls = slices.Concat(s.calls, f.calls)
-	slices.Sort(s.calls)
-	s.calls = slices.Compact(s.calls)
+	if len(s.calls) == 0 {
+		s.calls = f.calls
+	} else {
+		s.calls = slices.Concat(s.calls, f.calls)
+		slices.Sort(s.calls)
+		s.calls = slices.Compact(s.calls)
+	}
 	s.watched = s.watched.union(r.watched.within(span{f.since, now}))
 	s.from = max(s.from, now-horizon)
 	if len(f.calls) == maxCalls {
@@ -51,28 +56,38 @@ func (s *series) add(r *report, f replica, now history.Slot) {
 
 func (s *series) knows(slot history.Slot) bool { return slot >= s.from && s.watched.has(slot) }
 
-// trials holds the slots in which a follower could have met a cold start, because it was idle in
-// the slot before. The later slots of a run need no preload, and would make one coincidence look
-// like many.
-type trials struct{ starts, idle []history.Slot }
+// starts returns the first slot of each run of calls. The later slots of a run need no preload, and
+// would make one coincidence look like many.
+func (s *series) starts() []history.Slot {
+	var starts []history.Slot
+	for i, call := range s.calls {
+		if s.knows(call) && (i == 0 || s.calls[i-1] != call-1) {
+			starts = append(starts, call)
+		}
+	}
+	return starts
+}
 
-func (s *series) trials() trials {
-	var t trials
+// idle returns the slots near a call in which a run could have started, and did not.
+func (s *series) idle() []history.Slot {
+	var idle []history.Slot
 	next := history.Slot(0)
 	for _, call := range s.calls {
 		for slot := max(next, call-reach); slot <= call+reach; slot++ {
-			i, called := slices.BinarySearch(s.calls, slot)
-			switch {
-			case !s.knows(slot) || i > 0 && s.calls[i-1] == slot-1:
-			case called:
-				t.starts = append(t.starts, slot)
-			default:
-				t.idle = append(t.idle, slot)
+			if s.knows(slot) && len(span{slot - 1, slot}.cut(s.calls)) == 0 {
+				idle = append(idle, slot)
 			}
 		}
 		next = call + reach + 1
 	}
-	return t
+	return idle
+}
+
+// trials holds the slots in which a follower could have met a cold start.
+type trials struct {
+	starts []history.Slot
+	// idle is worked out only when some candidate gets far enough to need it.
+	idle func() []history.Slot
 }
 
 // tally counts, over some slots, how the leader's calls preceded them.
@@ -126,7 +141,7 @@ func examine(leader *series, follower trials) (link Link, luck float64) {
 	if slices.Max(starts.near[:]) < enough {
 		return link, luck
 	}
-	idle := leader.tally(follower.idle)
+	idle := leader.tally(follower.idle())
 	try := func(lag, width int, hitsAt, alarmsAt [maxLag + 1]int) {
 		hits, alarms := hitsAt[lag], alarmsAt[lag]
 		if hits < enough || float64(alarms) > maxIdleShare*float64(width*idle.slots) {
@@ -208,10 +223,14 @@ func findLinks(reports []*report, self string, now, since history.Slot) map[stri
 		if f.trigger == timerTrigger || len(reports) == 1 {
 			continue
 		}
+		candidates := append(measured(follower, all, self), adopted(f.name, reports, all, self)...)
+		if len(candidates) == 0 {
+			continue
+		}
 		var here series
 		here.add(own, f, now)
-		starts := here.trials().starts
-		for _, link := range append(measured(follower, all, self), adopted(f.name, reports, all, self)...) {
+		starts := here.starts()
+		for _, link := range candidates {
 			local := all[link.Leader].tally(starts)
 			overruled := local.slots >= localSay && float64(local.within[link.Lag]) < minRate*float64(local.slots)
 			known := slices.ContainsFunc(links[f.name], func(l Link) bool { return l.Leader == link.Leader })
@@ -225,7 +244,7 @@ func findLinks(reports []*report, self string, now, since history.Slot) map[stri
 
 // measured returns the links that the cluster's calls prove, the surest first.
 func measured(follower *series, all map[string]*series, self string) []Link {
-	trials := follower.trials()
+	trials := trials{follower.starts(), sync.OnceValue(follower.idle)}
 	if len(trials.starts) < minHits {
 		return nil
 	}

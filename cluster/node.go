@@ -53,8 +53,10 @@ type Node struct {
 	peers  map[string]*peer
 	links  map[string][]Link
 	routes routes
-	// stale says that routes must be built again; relearn, that every follower must be examined.
-	stale, relearn bool
+	// stale says that routes must be built again.
+	stale bool
+	// relearn holds the groups in which every follower must be examined, called lately or not.
+	relearn map[string]bool
 	// calledIn holds the slot of each leader's last call; heldThrough, each follower's last preload.
 	calledIn, heldThrough map[string]history.Slot
 	preloadRate           *rate.Limiter
@@ -126,6 +128,7 @@ func newNode(config Config) *Node {
 		roster:      roster{origin: config.Name},
 		peers:       map[string]*peer{},
 		links:       map[string][]Link{},
+		relearn:     map[string]bool{},
 		calledIn:    map[string]history.Slot{},
 		heldThrough: map[string]history.Slot{},
 		preloadRate: rate.NewLimiter(preloadsPerSecond, preloadBurst),
@@ -169,7 +172,9 @@ func (n *Node) Observe(frame history.Frame, functions []Function) {
 		if d.base == 0 {
 			n.askAll()
 		}
-		n.relearn = n.relearn || len(d.removed) > 0 || d.slot == 0
+		if len(d.removed) > 0 || d.slot == 0 {
+			n.relearn[d.group] = true
+		}
 	}
 	hosted := make(map[string]bool, len(functions))
 	for _, f := range functions {
@@ -206,17 +211,23 @@ func (n *Node) learnLoop() {
 		began := time.Now()
 		slot := history.SlotAt(n.config.now(), n.config.Slot)
 		n.mu.Lock()
-		groups, since := n.ledger.snapshot(), previous-2
-		if n.relearn || slot < thorough || slot >= thorough+16 {
-			n.relearn, thorough, since = false, slot, 0
-		}
+		groups, relearn := n.ledger.snapshot(), n.relearn
+		n.relearn = map[string]bool{}
 		n.mu.Unlock()
-		previous = slot
+		if slot < thorough || slot >= thorough+16 {
+			thorough = slot
+			previous = 0
+		}
 
 		links := map[string][]Link{}
 		for _, reports := range groups {
+			since := max(previous-2, 0)
+			if relearn[reports[0].group] {
+				since = 0
+			}
 			maps.Copy(links, findLinks(reports, n.config.Name, slot, since))
 		}
+		previous = slot
 
 		n.mu.Lock()
 		maps.Copy(n.links, links)
@@ -227,8 +238,8 @@ func (n *Node) learnLoop() {
 		letters := n.addressDeltas(deltas)
 		n.mu.Unlock()
 		n.post(letters)
-		// However much peers send, the search takes at most a tenth of one core.
-		pause = max(settle, 9*time.Since(began))
+		// However much peers send, the search takes at most a quarter of one core.
+		pause = max(settle, 3*time.Since(began))
 	}
 }
 

@@ -109,7 +109,7 @@ func (n *Node) restore(records []Record) {
 	}
 	clear(n.ledger.unsaved)
 	n.publishRoster(now)
-	n.routes, n.relearn = n.buildRoutes(), true
+	n.routes = n.buildRoutes()
 	n.learnDue.raise()
 }
 

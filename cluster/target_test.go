@@ -54,7 +54,15 @@ func BenchmarkTargetFiftyNodes(b *testing.B) {
 		nodes = append(nodes, startNode(b, Config{Name: fmt.Sprint("node", i), Seeds: seeds}, stores[i], functions...))
 		seeds = nodes[0].seed()
 	}
+	endSlots := func() {
+		for ; now < history.SlotAt(time.Now(), time.Minute); now++ {
+			for _, n := range nodes {
+				go n.live(now, now, calls)
+			}
+		}
+	}
 	eventually(b, "every node has every report, and every leader its listener", func() bool {
+		endSlots()
 		for i, n := range nodes {
 			if n.Stats().RemoteFunctions != len(hosted[i])*(appSize-1) {
 				return false
@@ -94,11 +102,7 @@ func BenchmarkTargetFiftyNodes(b *testing.B) {
 	// Every leader is called in every slot, far more often than in its past.
 	for call := range steadySlots * apps {
 		time.Sleep(time.Until(began.Add(time.Duration(call) * time.Minute / apps)))
-		for ; now < history.SlotAt(time.Now(), time.Minute); now++ {
-			for _, n := range nodes {
-				go n.live(now, now, calls)
-			}
-		}
+		endSlots()
 		leader, follower := name(call%apps, 0), name(call%apps, 1)
 		from := nodes[home[leader]]
 		from.mu.Lock()
