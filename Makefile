@@ -1,0 +1,59 @@
+# sudo resets PATH, and Go is often in a place that it leaves out.
+export PATH := $(PATH):/usr/local/go/bin:/snap/bin:/usr/sbin:/sbin
+
+LINT_VERSION := v2.15.0
+LINT := bin/golangci-lint-$(LINT_VERSION)
+CONTAINER_PACKAGES := containerd:containerd runc:runc containernetworking-plugins iptables:iptables iproute2:ip util-linux:mkswap mount:swapon
+# The race detector needs a C compiler.
+TEST_PACKAGES := $(CONTAINER_PACKAGES) gcc:gcc libc6-dev chromium:chromium
+ROOT := $(filter 0,$(shell id -u))
+
+.PHONY: build demo test soak bench bench-live lint generate clean need-root
+
+build:
+	CGO_ENABLED=0 go build -o bin/spes ./cmd/spes
+
+demo: need-root
+	@scripts/need-packages $(CONTAINER_PACKAGES)
+	@go run -buildvcs=false ./internal/demo
+
+# One package at a time, since several of them measure slots against the real clock. The second
+# pass has the checks on whole traces, which are too slow under the race detector.
+test:
+	$(if $(ROOT),@scripts/need-packages $(TEST_PACKAGES),@echo "Not root: the tests on containerd, eBPF and namespaces are left out. Use sudo make test for all.")
+	go test -race -p 1 -parallel 4 -timeout 40m ./...
+	$(if $(SPES_TRACES),go test -p 1 -timeout 20m -run '^TestTrace' ./agent/...,@echo "SPES_TRACES is not set: the checks on the Azure traces are left out.")
+
+soak: need-root
+	@scripts/need-packages $(CONTAINER_PACKAGES)
+	go test -count=1 -timeout 60m -v -run '^TestSoak$$' ./e2e -full $(if $(SEED),-seed $(SEED))
+
+bench: need-root
+	@scripts/need-packages $(CONTAINER_PACKAGES) nodejs:node
+	go test -p 1 -timeout 90m -run '^$$' -bench '^BenchmarkTarget$(ONLY)' -benchtime 1x ./...
+
+bench-live: need-root
+	@scripts/need-packages $(CONTAINER_PACKAGES)
+	go test -timeout 90m -run '^$$' -bench '^BenchmarkLive$$' -benchtime 1x -v ./e2e -plot $(CURDIR)/docs/live.svg
+
+lint: $(LINT)
+	@unformatted=$$(gofmt -l .) && test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
+	go vet ./...
+	GOARCH=arm64 go vet ./cmd/... ./probes ./agent/lifecycle
+	$(LINT) run ./...
+
+$(LINT):
+	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	mv bin/golangci-lint $@
+
+generate:
+	@scripts/need-packages clang:clang llvm:llvm-strip libbpf-dev linux-libc-dev
+	BPF2GO_CFLAGS="-O2 -g -Wall -Werror -I/usr/include/$$(uname -m)-linux-gnu" go generate ./probes
+
+clean:
+	rm -rf bin dist
+
+need-root:
+	$(if $(ROOT),@:,$(error this needs root: run it with sudo))
+
+-include systemd/package.mk
