@@ -1,12 +1,16 @@
 package history
 
 import (
+	"flag"
 	"math"
 	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 func TestPaperExample(t *testing.T) {
 	var series Series

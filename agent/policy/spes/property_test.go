@@ -1,6 +1,7 @@
 package spes
 
 import (
+	"flag"
 	"fmt"
 	"reflect"
 	"runtime"
@@ -12,6 +13,9 @@ import (
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 func drawCallers(t *rapid.T) []caller {
 	callers := []caller{random(rapid.Int().Draw(t, "seed"), 15)}
