@@ -60,6 +60,7 @@ type agent struct {
 	// probes is nil, and probesErr says why, where eBPF cannot load.
 	probes    *probes.Probes
 	probesErr error
+	gossip    gossip
 
 	// The wake path reads these, and so never takes mu.
 	followers atomic.Pointer[map[string][]follower]

@@ -32,6 +32,7 @@ func (a *agent) Explain(name string) (api.Explanation, error) {
 			explanation.Links = append(explanation.Links, fmt.Sprintf("It leads %s, which is called %s.", a.byID[link.Follower].Name, when))
 		}
 	}
+	explanation.Links = append(explanation.Links, a.gossip.explain(f.Name)...)
 	explanation.Next = a.whatNext(f, explanation.Function)
 	return explanation, nil
 }

@@ -26,6 +26,7 @@ func (a *agent) publishFollowers() map[string][]follower {
 
 // called runs on the wake path, at a leader's first call of a slot.
 func (a *agent) called(leader string) {
+	a.gossip.announce(leader)
 	for _, f := range (*a.followers.Load())[leader] {
 		a.preloadFollower(f, "a call of "+leader)
 	}

@@ -69,6 +69,7 @@ func (a *agent) turnSlot(next history.Slot) {
 	frame := a.endSlot(next-1, a.partial || next > a.slot+1)
 	a.slot, a.partial = next, a.fleet.Connected() != nil
 	a.observe(frame)
+	a.shareSlot(frame)
 	a.fleet.Prune()
 	if !a.partial {
 		a.forgetGone(next-history.Slot(a.config.History), a.config.Policy)
@@ -81,7 +82,7 @@ func (a *agent) turnSlot(next history.Slot) {
 // save hands the store frames, with all else that has changed, as one transaction.
 func (a *agent) save(frames ...history.Frame) {
 	batch := a.unsaved(a.config.Policy)
-	batch.Frames = frames
+	batch.Frames, batch.Records = frames, append(batch.Records, a.gossip.unsaved()...)
 	a.recorder.record(batch)
 }
 
@@ -139,7 +140,7 @@ func (a *agent) apply(preloads []history.ID) {
 			Load:      f.loaded || a.slot < f.keepUntil,
 			Predicted: f.loaded && next == a.slot || slices.Contains(preloads, f.ID),
 			Distant:   next == 0 || next-a.slot > history.Slot(a.config.StopAfter),
-			Lead:      len(followers[f.Name]) > 0,
+			Lead:      len(followers[f.Name]) > 0 || a.gossip.leads(f.Name),
 		}
 		if f.view.State.Asleep() && a.underPressure {
 			wish.Load = false

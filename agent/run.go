@@ -60,6 +60,9 @@ func Run(ctx context.Context, source *config.Source) error {
 	if err != nil {
 		return err
 	}
+	if err := a.startGossip(ctx); err != nil {
+		return err
+	}
 
 	// Stopped functions are started while the history loads.
 	managed := make(chan error, 1)

@@ -52,6 +52,7 @@ func (a *agent) reloadOn(ctx context.Context, reloads <-chan os.Signal, source *
 			return
 		case <-reloads:
 		}
+		a.reloadGossipKeys()
 		settings, err := source.Load()
 		if err != nil {
 			a.log.Error("reload failed; the old settings stay", "error", err)

@@ -30,6 +30,7 @@ func (a *agent) Status() api.Status {
 	if a.probes != nil {
 		status.Health.LostEvents = a.probes.LostEvents()
 	}
+	a.gossip.report(&status)
 	var sleepersSwap int64
 	for f := range a.functions() {
 		if !f.listed(a.slot) {

@@ -74,6 +74,18 @@ func (n *Node) Leaders() []string {
 	return slices.Sorted(maps.Keys(n.routes.listeners))
 }
 
+// Listeners names the peers to which a hosted function's calls are announced.
+func (n *Node) Listeners(leader string) []string {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var names []string
+	for _, member := range n.routes.listeners[leader] {
+		names = append(names, member.Name)
+	}
+	slices.Sort(names)
+	return names
+}
+
 // Announce says that a hosted function was just called. It never blocks and takes no lock. Calls
 // of a function that leads no link, and all but the first in a slot, go no further.
 func (n *Node) Announce(function string) {

@@ -115,7 +115,7 @@ func TestLargestMessagesFit(t *testing.T) {
 // offlineNode has a live peer a, and no network.
 func offlineNode(functions []Function) *Node {
 	n := newNode(Config{Name: "b", Slot: time.Minute, Log: slog.New(slog.DiscardHandler), now: func() time.Time { return noon }})
-	n.Host(functions)
+	n.Observe(history.Frame{}, functions)
 	delegate{n}.NotifyJoin(&memberlist.Node{Name: "a"})
 	return n
 }

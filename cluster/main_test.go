@@ -123,7 +123,7 @@ func startNode(tb testing.TB, config Config, store map[string][]byte, functions 
 			tb.Logf("log of %s:\n%s", config.Name, n.lines.String())
 		}
 	})
-	n.Host(functions)
+	n.Observe(history.Frame{}, functions)
 	return n
 }
 

@@ -154,11 +154,8 @@ func (n *Node) Close() error {
 	return err
 }
 
-// Host says which functions this node hosts, without waiting for the slot to end. What was known
-// about an app that is no longer among them is forgotten.
-func (n *Node) Host(functions []Function) { n.Observe(history.Frame{}, functions) }
-
-// Observe does what Host does, and records a finished slot. Neither argument is retained.
+// Observe says which functions this node hosts, and records a finished slot unless the frame is
+// zero. What was known about an app that is no longer hosted is forgotten. It retains no argument.
 func (n *Node) Observe(frame history.Frame, functions []Function) {
 	now := n.config.now()
 	n.mu.Lock()

@@ -64,7 +64,7 @@ func TestLeaderPreloadsFollowerOnAnotherNode(t *testing.T) {
 	if a.Stats().Announced != 1 || len(a.Warnings())+len(b.Warnings()) > 0 {
 		t.Errorf("a: %+v %v; b: %v", a.Stats(), a.Warnings(), b.Warnings())
 	}
-	b.Host(inApp("mail", "send"))
+	b.Observe(history.Frame{}, inApp("mail", "send"))
 	eventually(t, "cart no longer leads", func() bool { return len(a.Leaders()) == 0 })
 }
 
@@ -72,7 +72,7 @@ func TestNewNodeStartsWithWhatPeersLearned(t *testing.T) {
 	t.Parallel()
 	a, b := startChain(t, "", "")
 	b.functions[0].Profile = Profile{"regular", []int{7}, 9}
-	b.Host(b.functions)
+	b.Observe(history.Frame{}, b.functions)
 	eventually(t, "a holds the profile", func() bool {
 		a.mu.Lock()
 		defer a.mu.Unlock()

@@ -18,6 +18,7 @@ import (
 // Controller is the whole agent, as root may use it. Its methods return when the work is done.
 type Controller interface {
 	Viewer
+	Peers() Peers
 	Preload(ctx context.Context, function string) (Function, error)
 	Evict(ctx context.Context, function string, stop bool) (Function, error)
 	// Release wakes every sleeper, and returns their ids.
@@ -42,6 +43,7 @@ func Control(agent Controller) *http.ServeMux {
 	routes := http.NewServeMux()
 	function := func(r *http.Request) string { return r.URL.Query().Get("function") }
 	route(routes, "GET /v1/status", func(*http.Request) (Status, error) { return agent.Status(), nil })
+	route(routes, "GET /v1/peers", func(*http.Request) (Peers, error) { return agent.Peers(), nil })
 	route(routes, "GET /v1/explain", func(r *http.Request) (Explanation, error) { return agent.Explain(function(r)) })
 	route(routes, "POST /v1/preload", func(r *http.Request) (Function, error) { return agent.Preload(r.Context(), function(r)) })
 	route(routes, "POST /v1/evict", func(r *http.Request) (Function, error) {

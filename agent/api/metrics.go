@@ -47,6 +47,7 @@ func (c statusCollector) Collect(out chan<- prometheus.Metric) {
 	status := c.viewer.Status()
 	collectNode(out, status)
 	collectFunctions(out, status.Functions)
+	collectGossip(out, status.Gossip)
 }
 
 // samples is where one scrape's metrics go.

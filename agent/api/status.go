@@ -15,6 +15,8 @@ type Status struct {
 	Memory      Memory     `json:"memory"`
 	Health      Health     `json:"health"`
 	Functions   []Function `json:"functions"`
+	// Gossip is nil on a node that is not set up for a cluster.
+	Gossip *Gossip `json:"gossip,omitempty"`
 }
 
 // Memory sums up the managed functions' memory.
