@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/text/unicode/norm"
@@ -105,7 +106,7 @@ func (p *part) entry(table *sheet.Reader, cells [][]byte, at history.Slot) (*ent
 }
 
 // assemble joins files into a trace.
-func assemble(parts []*part, note func(string)) (*Trace, error) {
+func assemble(parts []*part, functions *roster, note func(string)) (*Trace, error) {
 	first := parts[0]
 	t := &Trace{Slot: first.slot, Relative: first.layout != eventLog}
 	var logs extent
@@ -129,7 +130,7 @@ func assemble(parts []*part, note func(string)) (*Trace, error) {
 		t.Relative = t.Relative || logs.latest.at.Unix() < maxSpanDays*86400
 	}
 	t.observed, t.partial = t.observed.merged(), t.partial.merged()
-	entries := gather(parts)
+	entries := functions.settle()
 	slots := t.observed.before(never)
 	switch {
 	case len(entries) == 0 && !first.exported:
@@ -162,24 +163,42 @@ func noteLookalikes(functions []history.Function, note func(string)) {
 	}
 }
 
-// gather returns one entry for each function, and empties the parts.
-func gather(parts []*part) []*entry {
-	type identity struct{ name, app, owner string }
-	var entries []*entry
-	known, namesakes := map[identity]*entry{}, map[string][]*entry{}
-	for _, p := range parts {
-		for _, e := range p.entries {
-			key := identity{e.Name, e.App, e.Owner}
-			if earlier := known[key]; earlier != nil {
-				earlier.absorb(e)
-				continue
-			}
-			known[key], entries, namesakes[e.Name] = e, append(entries, e), append(namesakes[e.Name], e)
+// roster has one entry for each function of the files that have been read.
+type roster struct {
+	mutex   sync.Mutex // guards the rest while files are being read
+	known   map[identity]*entry
+	entries []*entry
+}
+
+type identity struct{ name, app, owner string }
+
+// take moves a file's functions in at once, so that no function is held once for every day.
+// The order of the files makes no difference.
+func (r *roster) take(p *part) {
+	r.mutex.Lock()
+	defer r.mutex.Unlock()
+	if r.known == nil {
+		r.known = make(map[identity]*entry, len(p.entries))
+	}
+	for _, e := range p.entries {
+		key := identity{e.Name, e.App, e.Owner}
+		if earlier := r.known[key]; earlier != nil {
+			earlier.absorb(e)
+		} else {
+			r.known[key], r.entries = e, append(r.entries, e)
 		}
-		p.entries = nil
+	}
+	p.entries, p.index = nil, nil
+}
+
+// settle returns the functions, under unique names.
+func (r *roster) settle() []*entry {
+	namesakes := make(map[string][]*entry, len(r.entries))
+	for _, e := range r.entries {
+		namesakes[e.Name] = append(namesakes[e.Name], e)
 	}
 	// Rows that leave the app or owner blank belong to the one function that they can mean.
-	entries = slices.DeleteFunc(entries, func(e *entry) bool {
+	entries := slices.DeleteFunc(r.entries, func(e *entry) bool {
 		same := namesakes[e.Name]
 		if len(same) != 2 {
 			return false

@@ -89,7 +89,6 @@ func (p *part) readEvents(table *sheet.Reader, wanted time.Duration) error {
 			e.pieces, e.events = []series{pack(tidy(e.events))}, nil
 		}
 	}
-	p.index = nil
 	if p.exported {
 		return r.finishExport()
 	}

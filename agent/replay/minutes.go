@@ -103,7 +103,6 @@ func (p *part) readMinutes(table *sheet.Reader) error {
 			e.pieces = append(e.pieces, calls)
 		}
 	}
-	p.index = nil
 	return table.Err()
 }
 

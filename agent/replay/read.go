@@ -59,14 +59,17 @@ func Read(paths []string, options ReadOptions) (*Trace, error) {
 			!strings.HasPrefix(filepath.Base(sources[i].path), "invocations")
 	}
 	var (
-		workers errgroup.Group
-		failed  atomic.Bool
-		done    atomic.Int64
+		workers   errgroup.Group
+		functions roster
+		failed    atomic.Bool
+		done      atomic.Int64
 	)
 	workers.SetLimit(runtime.GOMAXPROCS(0))
 	for i := 0; i < len(sources) && !failed.Load(); i++ {
 		workers.Go(func() error {
-			parts[i], errs[i] = readFile(sources[i].path, options)
+			if parts[i], errs[i] = readFile(sources[i].path, options); errs[i] == nil {
+				functions.take(parts[i])
+			}
 			if errs[i] != nil && !passedOver(i) {
 				failed.Store(true)
 			} else if options.Progress != nil {
@@ -90,7 +93,7 @@ func Read(paths []string, options ReadOptions) (*Trace, error) {
 	if len(found) == 0 {
 		return nil, errors.Join(errs...)
 	}
-	return assemble(found, options.Note)
+	return assemble(found, &functions, options.Note)
 }
 
 // ReadStream reads one file, plain or gzipped. The name appears in errors.
@@ -99,7 +102,9 @@ func ReadStream(name string, stream io.Reader, options ReadOptions) (*Trace, err
 	if err != nil {
 		return nil, err
 	}
-	return assemble([]*part{p}, options.Note)
+	var functions roster
+	functions.take(p)
+	return assemble([]*part{p}, &functions, options.Note)
 }
 
 var tableName = regexp.MustCompile(`(?i)^[^.~].*\.(csv|tsv|txt|log|gz)$`)

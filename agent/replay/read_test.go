@@ -238,7 +238,7 @@ func TestJoinAddsUpPieces(t *testing.T) {
 		var pieces []series
 		for range rapid.IntRange(1, 4).Draw(t, "pieces") {
 			slot, events := history.Slot(rapid.IntRange(0, 80).Draw(t, "start")), []event(nil)
-			for _, draw := range rapid.SliceOfN(rapid.IntRange(0, 3), 1, 20).Draw(t, "calls") {
+			for _, draw := range rapid.SliceOfN(rapid.SampledFrom([]int{0, 0, 0, 0, 1, 2, 3}), 1, 30).Draw(t, "calls") {
 				events, slot = append(events, event{slot, uint32(1 + draw/2*300)}), slot+1+history.Slot(draw%2)
 			}
 			all, pieces = append(all, events...), append(pieces, pack(events))

@@ -10,19 +10,24 @@ import (
 )
 
 // series is one function's calls, packed so that a timer or a steady load takes a few bytes a day.
-// Each token is a uvarint of the distance from the previous call and two flags, followed by the
-// count and the number of repeats where the flags say so. The first token never repeats.
+// A token is one to three uvarints, and the low bits of the first tell its kind. The first token
+// is a single or a counted, with the slot itself for a gap.
 type series struct {
 	tokens      []byte
 	first, last history.Slot
 }
 
+// The kinds of token, and what each holds. A gap is the distance from the previous call.
 const (
-	hasCount   = 1
-	hasRepeats = 2
-	flagBits   = 2
-	never      = history.Slot(math.MaxInt64)
+	single   = iota // gap; the count is 1
+	adjacent        // count; the gap is 1
+	counted         // gap, count
+	repeated        // gap, count, further repeats of both
+
+	kindBits = 2
 )
+
+const never = history.Slot(math.MaxInt64)
 
 // event is a function's calls in one slot.
 type event struct {
@@ -58,19 +63,16 @@ func pack(events []event) series {
 		for i > 0 && end < len(events) && events[end].count == count && events[end].slot-events[end-1].slot == gap {
 			end++
 		}
-		head := uint64(gap) << flagBits
-		if count != 1 {
-			head |= hasCount
-		}
-		if end > i+1 {
-			head |= hasRepeats
-		}
-		tokens = binary.AppendUvarint(tokens, head)
-		if head&hasCount != 0 {
-			tokens = binary.AppendUvarint(tokens, uint64(count))
-		}
-		if head&hasRepeats != 0 {
-			tokens = binary.AppendUvarint(tokens, uint64(end-i-1))
+		switch {
+		case end > i+3:
+			tokens = binary.AppendUvarint(tokens, uint64(gap)<<kindBits|repeated)
+			tokens = binary.AppendUvarint(binary.AppendUvarint(tokens, uint64(count)), uint64(end-i-1))
+		case count == 1:
+			tokens, end = binary.AppendUvarint(tokens, uint64(gap)<<kindBits|single), i+1
+		case gap == 1 && i > 0:
+			tokens, end = binary.AppendUvarint(tokens, uint64(count)<<kindBits|adjacent), i+1
+		default:
+			tokens, end = binary.AppendUvarint(binary.AppendUvarint(tokens, uint64(gap)<<kindBits|counted), uint64(count)), i+1
 		}
 		previous, i = events[end-1].slot, end
 	}
@@ -104,7 +106,7 @@ func join(pieces []series) series {
 	joined := series{tokens: make([]byte, 0, size), first: apart[0].first}
 	for _, piece := range apart {
 		head, n := binary.Uvarint(piece.tokens)
-		joined.tokens = binary.AppendUvarint(joined.tokens, head-uint64(joined.last)<<flagBits)
+		joined.tokens = binary.AppendUvarint(joined.tokens, head-uint64(joined.last)<<kindBits)
 		joined.tokens = append(joined.tokens, piece.tokens[n:]...)
 		joined.last = piece.last
 	}
@@ -115,6 +117,7 @@ func join(pieces []series) series {
 type cursor struct {
 	event
 	tokens  []byte
+	next    int
 	gap     history.Slot
 	repeats uint64
 }
@@ -135,23 +138,31 @@ func (c *cursor) advance() {
 }
 
 func (c *cursor) nextToken() {
-	if len(c.tokens) == 0 {
+	if c.next == len(c.tokens) {
 		c.slot = never
 		return
 	}
 	head := c.uvarint()
-	c.gap, c.count = history.Slot(head>>flagBits), 1
-	c.slot += c.gap
-	if head&hasCount != 0 {
+	c.gap, c.count = history.Slot(head>>kindBits), 1
+	switch head & (1<<kindBits - 1) {
+	case adjacent:
+		c.gap, c.count = 1, uint32(c.gap)
+	case counted:
 		c.count = uint32(c.uvarint())
-	}
-	if head&hasRepeats != 0 {
+	case repeated:
+		c.count = uint32(c.uvarint())
 		c.repeats = c.uvarint()
 	}
+	c.slot += c.gap
 }
 
-func (c *cursor) uvarint() uint64 {
-	value, n := binary.Uvarint(c.tokens)
-	c.tokens = c.tokens[n:]
-	return value
+// uvarint is binary.Uvarint without the checks, which our own bytes do not need.
+func (c *cursor) uvarint() (value uint64) {
+	for shift := 0; ; shift += 7 {
+		b := c.tokens[c.next]
+		c.next++
+		if value |= uint64(b&0x7f) << (shift & 63); b < 0x80 {
+			return value
+		}
+	}
 }

@@ -37,7 +37,7 @@ func (t *Trace) Bounds() (first, end history.Slot) {
 
 // blockSlots is how many frames are unpacked at once: enough to spread the cost of visiting every
 // function, and few enough for the frames' ends to stay in the cache.
-const blockSlots = 32
+const blockSlots = 64
 
 // Frames yields a frame for every observed slot, in order. A frame's calls are valid until the
 // next is yielded.

@@ -3,6 +3,8 @@ package main
 import (
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -28,6 +30,10 @@ or one of Azure's layouts of 2019 and 2021.`,
 		RunE: func(command *cobra.Command, paths []string) error {
 			// There is nothing to clean up, so an interrupt may end the process at once.
 			signal.Reset(os.Interrupt, syscall.SIGTERM)
+			// A large heap is mostly packed calls, and so cheap to collect often. The ballast, which
+			// is never touched, spares a small one.
+			debug.SetGCPercent(25)
+			defer runtime.KeepAlive(make([]byte, 128<<20))
 			if simulation.Paths = paths; command.Flags().Changed("train-days") {
 				simulation.TrainDays = &trainDays
 			}
