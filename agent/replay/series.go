@@ -65,14 +65,14 @@ func pack(events []event) series {
 		}
 		switch {
 		case end > i+3:
-			tokens = binary.AppendUvarint(tokens, uint64(gap)<<kindBits|repeated)
+			tokens = binary.AppendUvarint(tokens, uint64(gap)<<kindBits+repeated)
 			tokens = binary.AppendUvarint(binary.AppendUvarint(tokens, uint64(count)), uint64(end-i-1))
 		case count == 1:
-			tokens, end = binary.AppendUvarint(tokens, uint64(gap)<<kindBits|single), i+1
+			tokens, end = binary.AppendUvarint(tokens, uint64(gap)<<kindBits+single), i+1
 		case gap == 1 && i > 0:
-			tokens, end = binary.AppendUvarint(tokens, uint64(count)<<kindBits|adjacent), i+1
+			tokens, end = binary.AppendUvarint(tokens, uint64(count)<<kindBits+adjacent), i+1
 		default:
-			tokens, end = binary.AppendUvarint(binary.AppendUvarint(tokens, uint64(gap)<<kindBits|counted), uint64(count)), i+1
+			tokens, end = binary.AppendUvarint(binary.AppendUvarint(tokens, uint64(gap)<<kindBits+counted), uint64(count)), i+1
 		}
 		previous, i = events[end-1].slot, end
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/agent/policy/baseline"
+	"github.com/spes/spes/agent/policy/forecast"
 	"github.com/spes/spes/agent/policy/spes"
 )
 
@@ -16,8 +17,9 @@ const maxHistorySlots = 1 << 24
 
 // Settings holds the settings of every policy.
 type Settings struct {
-	SPES  spes.Settings          `toml:"spes"`
-	Fixed baseline.FixedSettings `toml:"fixed"`
+	SPES     spes.Settings          `toml:"spes"`
+	Forecast forecast.Settings      `toml:"forecast"`
+	Fixed    baseline.FixedSettings `toml:"fixed"`
 	// Hybrid serves hybrid-function and hybrid-app.
 	Hybrid    baseline.HybridSettings    `toml:"hybrid"`
 	Defuse    baseline.DefuseSettings    `toml:"defuse"`
@@ -33,6 +35,7 @@ type Settings struct {
 func Defaults() Settings {
 	return Settings{
 		SPES:         spes.Defaults(),
+		Forecast:     forecast.Defaults(),
 		Fixed:        baseline.FixedDefaults(),
 		Hybrid:       baseline.HybridDefaults(),
 		Defuse:       baseline.DefuseDefaults(),
@@ -55,6 +58,7 @@ func (s Settings) Validate() error {
 		err error
 	}{
 		{"spes", s.spes().Validate()},
+		{"forecast", s.forecast().Validate()},
 		{"fixed", s.Fixed.Validate()},
 		{"hybrid", s.Hybrid.Validate()},
 		{"defuse", s.Defuse.Validate()},
@@ -72,6 +76,11 @@ func (s Settings) spes() spes.Settings {
 	return s.SPES
 }
 
+func (s Settings) forecast() forecast.Settings {
+	s.Forecast.HistorySlots, s.Forecast.Slot = s.HistorySlots, s.Slot
+	return s.Forecast
+}
+
 // Point is one place on a policy's trade-off between cold starts and memory.
 type Point struct {
 	// Label names the settings that differ along the curve, as in "keep_alive=10".
@@ -87,6 +96,7 @@ type entry struct {
 
 var entries = []entry{
 	{"spes", func(s Settings) policy.Policy { return spes.New(s.spes()) }, sweepSPES},
+	{"forecast", func(s Settings) policy.Policy { return forecast.New(s.forecast()) }, sweepForecast},
 	{"fixed", func(s Settings) policy.Policy { return baseline.NewFixed(s.Fixed) }, sweepFixed},
 	{"hybrid-function", func(s Settings) policy.Policy { return baseline.NewHybridFunction(s.Hybrid) }, sweepHybrid},
 	{"hybrid-app", func(s Settings) policy.Policy { return baseline.NewHybridApp(s.Hybrid) }, sweepHybrid},

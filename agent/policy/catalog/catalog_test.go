@@ -16,7 +16,8 @@ import (
 
 func TestValidateNamesTheKey(t *testing.T) {
 	for key, value := range map[string]string{
-		"spes.prewarm": "-1", "fixed.keep_alive": "-1", "hybrid.range": "0", "defuse.support": "nan", "faascache.scale": "0.0",
+		"spes.prewarm": "-1", "forecast.threshold": "1.0",
+		"fixed.keep_alive": "-1", "hybrid.range": "0", "defuse.support": "nan", "faascache.scale": "0.0",
 	} {
 		settings := Defaults()
 		if err := toml.Unmarshal([]byte(key+" = "+value), &settings); err != nil {

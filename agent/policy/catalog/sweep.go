@@ -1,6 +1,10 @@
 package catalog
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/spes/spes/agent/policy/forecast"
+)
 
 // vary returns a point for each value of one setting.
 func vary[T int | float64](base Settings, key string, field func(*Settings) *T, values ...T) []Point {
@@ -24,6 +28,10 @@ func sweepSPES(base Settings) []Point {
 		points = append(points, Point{fmt.Sprintf("prewarm=%d give_up_scale=%d", step[0], step[1]), base})
 	}
 	return points
+}
+
+func sweepForecast(base Settings) []Point {
+	return vary(base, "threshold", func(s *Settings) *float64 { return &s.Forecast.Threshold }, forecast.Thresholds()...)
 }
 
 func sweepHybrid(base Settings) []Point {
