@@ -6,7 +6,7 @@ LINT := bin/golangci-lint-$(LINT_VERSION)
 CONTAINER_PACKAGES := containerd:containerd runc:runc containernetworking-plugins iptables:iptables iproute2:ip util-linux:mkswap mount:swapon
 # The race detector needs a C compiler.
 TEST_PACKAGES := $(CONTAINER_PACKAGES) gcc:gcc libc6-dev chromium:chromium
-ROOT := $(filter 0,$(shell id -u))
+IS_ROOT := $(filter 0,$(shell id -u))
 
 .PHONY: build demo test soak bench bench-live lint generate clean need-root
 
@@ -20,7 +20,7 @@ demo: need-root
 # One package at a time, since several of them measure slots against the real clock. The second
 # pass has the checks on whole traces, which are too slow under the race detector.
 test:
-	$(if $(ROOT),@scripts/need-packages $(TEST_PACKAGES),@echo "Not root: the tests on containerd, eBPF and namespaces are left out. Use sudo make test for all.")
+	$(if $(IS_ROOT),@scripts/need-packages $(TEST_PACKAGES),@echo "Not root: the tests on containerd, eBPF and namespaces are left out. Use sudo make test for all.")
 	go test -race -p 1 -parallel 4 -timeout 40m ./...
 	$(if $(SPES_TRACES),go test -p 1 -timeout 20m -run '^TestTrace' ./agent/...,@echo "SPES_TRACES is not set: the checks on the Azure traces are left out.")
 
@@ -54,6 +54,6 @@ clean:
 	rm -rf bin dist
 
 need-root:
-	$(if $(ROOT),@:,$(error this needs root: run it with sudo))
+	$(if $(IS_ROOT),@:,$(error this needs root: run it with sudo))
 
 -include systemd/package.mk

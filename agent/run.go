@@ -135,7 +135,7 @@ func (a *agent) applyIgnore() {
 func lifecycleOptions(settings config.Config) (lifecycle.Options, error) {
 	client, err := probes.Connect(settings.Containerd)
 	return lifecycle.Options{
-		Containerd: client, Faasd: settings.Faasd,
+		Containerd: client, Faasd: settings.Faasd, Log: slog.Default(),
 		StopTimeout: settings.StopTimeout.Duration, StartTimeout: settings.StartTimeout.Duration,
 	}, err
 }

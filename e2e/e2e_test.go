@@ -2,6 +2,7 @@
 package e2e
 
 import (
+	"flag"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -16,6 +17,8 @@ import (
 
 // patience is how long a test waits for what must come. It is no measure of speed.
 const patience = 40 * time.Second
+
+var logBytes = flag.Int("log-bytes", 4000, "how much of the agent's log a failed test shows")
 
 func TestMain(m *testing.M) {
 	info, _ := debug.ReadBuildInfo()
@@ -60,7 +63,7 @@ func worldIn(t testing.TB, netns, settings string, args ...string) *world {
 		if at := max(strings.Index(log, "DATA RACE"), strings.Index(log, "panic:")); at >= 0 {
 			t.Errorf("the agent broke:\n%.6000s", log[at:])
 		} else if t.Failed() {
-			t.Logf("the agent's log ends:\n%s", log[max(0, len(log)-4000):])
+			t.Logf("the agent's log ends:\n%s", log[max(0, len(log)-*logBytes):])
 		}
 		if err := w.node.Close(); err != nil {
 			t.Errorf("clean up: %v", err)

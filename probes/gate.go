@@ -125,7 +125,10 @@ func (g *Gate) hold(captured []byte) {
 func (g *Gate) noticeLoss() {
 	g.mu.Lock()
 	lost := !g.open && g.dropped > g.received
-	g.received = max(g.received, g.dropped)
+	if g.dropped > g.received {
+		g.probes.lostSYNs.Add(uint64(g.dropped - g.received))
+		g.received = g.dropped
+	}
 	if !g.closed {
 		_ = g.objects.Held.Get(&g.dropped)
 	}

@@ -55,6 +55,7 @@ type Probes struct {
 	ignored   atomic.Pointer[Ignore]
 	started   time.Time
 	lastSweep atomic.Int64
+	lostSYNs  atomic.Uint64
 	done      chan struct{}
 
 	mu      sync.Mutex // guards the rest
@@ -115,7 +116,9 @@ func (p *Probes) traceProcesses() error {
 func (p *Probes) SignalError() error { return p.signalErr }
 
 // LostEvents counts the events that met a full ring.
-func (p *Probes) LostEvents() uint64 { return atomic.LoadUint64(&p.shared[0].Traffic) }
+func (p *Probes) LostEvents() uint64 {
+	return atomic.LoadUint64(&p.shared[0].Traffic) + p.lostSYNs.Load()
+}
 
 // Alive tells whether events are being delivered.
 func (p *Probes) Alive() bool {

@@ -26,6 +26,7 @@ const (
 type Options struct {
 	Containerd *probes.Containerd
 	Faasd      Faasd
+	Log        *slog.Logger
 	// StopTimeout is a function's time to exit, and StartTimeout its time to listen.
 	StopTimeout, StartTimeout time.Duration
 
@@ -38,7 +39,6 @@ type Options struct {
 	Quiet time.Duration
 	// StopAfter is how long auto lets a function hibernate before it may stop it.
 	StopAfter time.Duration
-	Log       *slog.Logger
 	// Called and Woke run on the wake path, and must not block. Called reports a call of a
 	// function that Wish.Lead asked about, or that is stopped.
 	Called func(function string)

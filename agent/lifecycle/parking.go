@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/containerd/containerd/api/services/tasks/v1"
 	containerd "github.com/containerd/containerd/v2/client"
 	"github.com/containerd/containerd/v2/pkg/cio"
 	"github.com/containerd/errdefs"
@@ -36,6 +37,9 @@ type parking struct {
 	record stopRecord
 	// gate is nil on faasd, and in `spes release`.
 	gate *probes.Gate
+	// inherited is set when the process that made the stop has died. containerd cancels a dead
+	// client's requests halfway, and what they leave has to be cleared.
+	inherited bool
 	// netns keeps a faasd task's namespace for its CNI DEL.
 	netns *os.File
 }
@@ -115,6 +119,9 @@ func (p *parking) freeLease(ctx context.Context, pid int) error {
 func (p *parking) launch(ctx context.Context, patience time.Duration, created func(pid int)) (int, error) {
 	hurry, cancel := context.WithCancel(ctx)
 	cancel()
+	// On faasd the gateway may be making a task at this very moment.
+	ours := p.inherited && p.record.Netns != ""
+	defer func() { p.inherited = false }()
 	for began := time.Now(); ; {
 		c, err := p.Containerd.Inspect(ctx, p.ref)
 		switch {
@@ -130,18 +137,22 @@ func (p *parking) launch(ctx context.Context, patience time.Duration, created fu
 			if pid, err = p.create(ctx, created); err == nil {
 				return pid, nil
 			}
-		case c.Status == probes.TaskCreated && time.Since(began) < createdGrace:
+			if errdefs.IsAlreadyExists(err) && (ours || time.Since(began) > createdGrace) {
+				// A shim that has lost its task answers to nothing but this.
+				_, _ = p.Containerd.TaskService().Delete(ctx, &tasks.DeleteTaskRequest{ContainerID: p.ref.ID})
+			}
+		case c.Status == probes.TaskCreated && !ours && time.Since(began) < createdGrace:
 		default:
 			if err = p.terminate(ctx, hurry, c.PID); err == nil {
 				continue
 			}
 		}
-		// A task that already exists is another's, or the remains of a request that was cut off.
-		passing := err == nil || errdefs.IsUnavailable(err) || errdefs.IsAlreadyExists(err)
+		passing := err == nil || p.inherited || errdefs.IsUnavailable(err) || errdefs.IsAlreadyExists(err)
 		if !passing || time.Since(began) > max(patience, 2*createdGrace) {
 			return 0, fmt.Errorf("start a task: %w", err)
 		}
-		if err := sleep(ctx, 50*time.Millisecond); err != nil {
+		p.Log.Debug("waiting to start", "container", p.ref.String(), "error", err)
+		if err := sleep(ctx, 50*time.Millisecond+time.Since(began)/10); err != nil {
 			return 0, err
 		}
 	}

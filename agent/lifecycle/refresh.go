@@ -177,7 +177,8 @@ func (i *Instance) checkProbe() (lost bool) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	t := i.task
-	if t == nil || t.blind != nil || t.watch.Check() == nil {
+	// The agent's own stop removes the cgroup, and the probe with it.
+	if t == nil || t.blind != nil || i.state == stopping || i.state == starting || t.watch.Check() == nil {
 		return false
 	}
 	t.blind = probes.ErrDetached

@@ -6,13 +6,9 @@ import (
 	"fmt"
 	"runtime"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 )
-
-// releaseTries covers a containerd that is still undoing the work of an agent killed in mid-start.
-const releaseTries = 3
 
 // ErrNoContainerd says that nobody can tell whether any function is stopped.
 var ErrNoContainerd = errors.New("containerd cannot be reached")
@@ -30,7 +26,7 @@ func StartStopped(ctx context.Context, options Options) (started []string, failu
 	for ref, labels := range all {
 		if record, found := readStopRecord(labels); found {
 			group.Go(func() error {
-				err := (&parking{Options: options, ref: ref, record: record}).release()
+				err := (&parking{Options: options, ref: ref, record: record, inherited: true}).release()
 				mu.Lock()
 				defer mu.Unlock()
 				if err != nil {
@@ -46,22 +42,19 @@ func StartStopped(ctx context.Context, options Options) (started []string, failu
 	return started, failure
 }
 
-func (p *parking) release() (err error) {
+func (p *parking) release() error {
 	ctx, cancel := p.context()
 	defer cancel()
 	// After a reboot nothing runs until its platform starts it, whoever stopped it.
 	if p.record.Boot != bootID() {
 		return p.finish(ctx)
 	}
-	for try := range releaseTries {
-		time.Sleep(time.Duration(try) * 500 * time.Millisecond)
-		var pid int
-		if pid, err = p.launch(ctx, 0, func(int) {}); err == nil {
-			err = p.awaitListening(ctx, pid)
-		}
-		if err == nil || errors.Is(err, errReplaced) {
-			return p.finish(ctx)
-		}
+	pid, err := p.launch(ctx, 0, func(int) {})
+	if err == nil {
+		err = p.awaitListening(ctx, pid)
+	}
+	if err == nil || errors.Is(err, errReplaced) {
+		return p.finish(ctx)
 	}
 	return errors.Join(err, p.abandon(ctx))
 }

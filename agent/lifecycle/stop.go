@@ -106,7 +106,7 @@ func (i *Instance) placeGate(p *parking, called *atomic.Bool) (err error) {
 
 // inherit takes over a stop that an earlier agent made, or that could not be undone, and ends it.
 func (i *Instance) inherit(record stopRecord) {
-	p := &parking{Options: i.manager.Options, ref: i.ref, record: record}
+	p := &parking{Options: i.manager.Options, ref: i.ref, record: record, inherited: true}
 	if record.Boot != bootID() {
 		if err := p.release(); err != nil {
 			i.log.Warn("could not clear a stop from before the last boot", "error", err)

@@ -1,0 +1,294 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/internal/rig"
+	"github.com/spes/spes/probes"
+)
+
+// sleepers deploys a function for each depth, and puts both to sleep.
+func (w *world) sleepers() (frozen, stopped *rig.Function) {
+	w.Helper()
+	frozen, stopped = w.deploy(rig.Spec{Name: "frozen"}), w.deploy(rig.Spec{Name: "stopped"})
+	w.hibernate(frozen)
+	w.stop(stopped)
+	return frozen, stopped
+}
+
+// awake checks that functions serve and bear no trace of the agent.
+func (w *world) awake(functions ...*rig.Function) {
+	w.Helper()
+	for _, f := range functions {
+		w.eventually(func() error {
+			_, markErr := unix.Getxattr(f.Cgroup(), "trusted.spes.frozen", nil)
+			return expect(!f.Frozen() && w.pid(f) != 0 && w.labelsOf(f)["spes.stopped"] == "" && markErr != nil, "it awake and unmarked", f.ID)
+		})
+		w.get(f, "/")
+	}
+}
+
+func TestEveryEndOfTheAgentLeavesFunctionsAwake(t *testing.T) {
+	for name, end := range map[string]func(*world){
+		"SIGTERM": func(w *world) { w.must(w.agent.Stop(syscall.SIGTERM)) },
+		"restart": func(w *world) { w.crashAgent(); w.must(w.agent.Start()) },
+		"release without the database": func(w *world) {
+			w.crashAgent()
+			w.must(os.RemoveAll(w.agent.StateDir))
+			w.contains(w.spes("release"), "Thawed 1", "Started 1")
+		},
+		"release with a broken config": func(w *world) {
+			w.crashAgent()
+			w.must(w.agent.Configure("slots = 1"))
+			w.spes("release")
+		},
+		"release through the agent": func(w *world) { w.contains(w.spes("release"), "woke 2") },
+		"release past a stuck agent": func(w *world) {
+			w.must(w.agent.Signal(syscall.SIGSTOP))
+			w.spes("release")
+			w.crashAgent()
+		},
+		"restart on a corrupt database": func(w *world) {
+			w.crashAgent()
+			w.must(os.WriteFile(filepath.Join(w.agent.StateDir, "spes.db"), make([]byte, 1<<16), 0o600))
+			w.must(w.agent.Start())
+			w.awaitWarning(api.WarnStore, true)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := start(t, byHand)
+			frozen, stopped := w.sleepers()
+			end(w)
+			w.awake(frozen, stopped)
+		})
+	}
+}
+
+func TestSecondAgentFailsAndWakesNothing(t *testing.T) {
+	w := start(t, byHand)
+	frozen, _ := w.sleepers()
+	w.refused("another agent", "agent", "--socket", w.agent.Socket+"2")
+	w.must(expect(frozen.Frozen(), "the first agent's sleeper undisturbed", w.status(frozen)))
+}
+
+// traffic calls a function at random moments until stop is called, and counts the answers.
+func (w *world) traffic(f *rig.Function, seed uint64, longestPause time.Duration) (answered *atomic.Uint64, stop func()) {
+	var done atomic.Bool
+	var caller sync.WaitGroup
+	answered = new(atomic.Uint64)
+	caller.Go(func() {
+		for random := rand.New(rand.NewPCG(seed, 0)); !done.Load(); time.Sleep(time.Duration(random.Int64N(int64(longestPause)))) {
+			if _, err := f.Get("/"); err != nil {
+				w.Errorf("a request to %s failed: %v", f.ID, err)
+				return
+			}
+			answered.Add(1)
+		}
+	})
+	stop = func() {
+		done.Store(true)
+		caller.Wait()
+	}
+	w.Cleanup(stop)
+	return answered, stop
+}
+
+func TestKilledAtRandomMoments(t *testing.T) {
+	const slot = 100 * time.Millisecond
+	w := start(t, "policy = \"fixed\"\nfixed.keep_alive = 1", "--slot", slot.String())
+	var functions []*rig.Function
+	var stops []func()
+	for at, depth := range []string{"hibernate", "hibernate", "stop", "stop"} {
+		f := w.deploy(rig.Spec{Name: fmt.Sprint(depth, at), Labels: labels("spes.evict", depth)})
+		_, stop := w.traffic(f, uint64(at), 1500*time.Millisecond)
+		functions, stops = append(functions, f), append(stops, stop)
+	}
+	random, foundAsleep := rand.New(rand.NewPCG(*seed, 1)), 0
+	for range 100 {
+		time.Sleep(time.Duration(random.Int64N(int64(900 * time.Millisecond))))
+		w.crashAgent()
+		if functions[0].Frozen() || functions[1].Frozen() || w.labelsOf(functions[2])["spes.stopped"]+w.labelsOf(functions[3])["spes.stopped"] != "" {
+			foundAsleep++
+		}
+		// One restart in four is killed while it is still starting.
+		if random.IntN(4) == 0 {
+			w.must(w.agent.Spawn())
+		} else {
+			w.must(w.agent.Start())
+		}
+	}
+	t.Logf("%d of the kills left a function asleep", foundAsleep)
+	w.must(expect(foundAsleep >= 10, "kills that find a function asleep", foundAsleep))
+	for _, stop := range stops {
+		stop()
+	}
+	w.crashAgent()
+	w.spes("release")
+	w.awake(functions...)
+}
+
+func TestKillLosesOnlyTheCurrentSlot(t *testing.T) {
+	w := start(t, "", "--slot=500ms")
+	f := w.deploy(rig.Spec{Name: "remembered"})
+	w.requests(w.node.HTTP(false), f.URL("/"), 10)
+	writes := func() uint64 {
+		status, err := w.agent.Status(t.Context())
+		w.must(err)
+		return status.Health.StoreWrites
+	}
+	before := writes()
+	w.eventually(func() error { return expect(writes() >= before+2, "the slot to end", before) })
+	w.crashAgent()
+	w.must(w.agent.Start())
+	w.await(f, "its start and ten requests", func(s api.Function) bool { return s.Invocations == 11 })
+	w.contains(w.spes("export"), "fn/remembered")
+}
+
+// cpuTime is what a process has used so far.
+func cpuTime(pid int) (total time.Duration) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid))
+	for _, path := range threads {
+		var running time.Duration
+		stat, _ := os.ReadFile(path)
+		_, _ = fmt.Sscan(string(stat), &running)
+		total += running
+	}
+	return total
+}
+
+func TestContainerdGoesAway(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, byHand)
+	w.node.StopContainerd()
+	w.must(w.agent.Start())
+	w.awaitWarning(api.WarnContainerd, true)
+	w.must(w.node.StartContainerd())
+	w.awaitWarning(api.WarnContainerd, false)
+	frozen, stopped := w.sleepers()
+	doomed := w.deploy(rig.Spec{Name: "doomed"})
+	w.hibernate(doomed)
+	pid := w.pid(doomed)
+
+	w.node.StopContainerd()
+	w.awaitWarning(api.WarnContainerd, true)
+	w.must(syscall.Kill(pid, syscall.SIGKILL))
+	w.get(frozen, "/")
+	w.refused("containerd", "evict", "frozen")
+	before := cpuTime(w.agent.PID())
+	time.Sleep(time.Minute)
+	// A spinning agent would use all of it.
+	w.must(expect(cpuTime(w.agent.PID())-before < 6*time.Second, "an idle agent", cpuTime(w.agent.PID())-before))
+	w.must(expect(strings.Count(w.agent.Log(), "cannot be reached") == 2, "one line for each outage", w.agent.Log()))
+
+	// The caller of a stopped function is held until containerd is back.
+	held := make(chan error)
+	go func() {
+		_, err := stopped.Get("/")
+		held <- err
+	}()
+	time.Sleep(time.Second)
+	w.must(w.node.StartContainerd())
+	w.must(<-held)
+	w.awaitState(doomed, "exited")
+	w.hibernate(frozen)
+}
+
+func TestDetachedProbeOrGateWakesItsFunction(t *testing.T) {
+	w := start(t, byHand)
+	frozen, stopped := w.sleepers()
+	links := w.linksOn(frozen)
+	w.must(expect(len(links) == 2, "a link each way", len(links)))
+	for _, attached := range links {
+		w.must(errors.Join(attached.Detach(), attached.Close()))
+	}
+	w.must(probes.RemoveGate(stopped.Netns))
+	w.get(frozen, "/")
+	w.awaitState(stopped, "warm")
+	w.contains(w.status(frozen).WokenBy+w.status(stopped).WokenBy, "loss of its probe", "loss of its gate")
+	w.hibernate(frozen)
+	w.counts(frozen, 1, "a request through the new probe", func() { w.get(frozen, "/") })
+}
+
+func TestFullRingDelaysAWakeAndLosesNone(t *testing.T) {
+	w := start(t, byHand)
+	frozen, stopped := w.sleepers()
+	flooded := w.deploy(rig.Spec{Name: "flooded"})
+	w.stop(flooded)
+	w.must(w.agent.Signal(syscall.SIGSTOP))
+	defer func() { _ = w.agent.Signal(syscall.SIGCONT) }()
+	// The ring holds fewer than 4,000 SYNs.
+	for range 5000 {
+		connection, _ := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+		_ = unix.Connect(connection, &unix.SockaddrInet4{Port: 8080, Addr: netip.MustParseAddrPort(flooded.Address()).Addr().As4()})
+		unix.Close(connection)
+	}
+	results := make(chan error)
+	for _, f := range []*rig.Function{frozen, stopped} {
+		go func() {
+			_, err := f.Get("/")
+			results <- err
+		}()
+	}
+	time.Sleep(300 * time.Millisecond)
+	w.must(w.agent.Signal(syscall.SIGCONT))
+	w.must(errors.Join(<-results, <-results))
+	status, err := w.agent.Status(t.Context())
+	w.must(err)
+	w.must(expect(status.Health.LostEvents > 0, "lost events", status.Health))
+}
+
+func TestDecisionsAndWakesOutliveTheDisk(t *testing.T) {
+	for name, fault := range map[string]func(*world, string) (mend func()){
+		"full": func(w *world, dir string) func() {
+			_ = exec.Command("dd", "if=/dev/zero", "of="+dir+"/filler", "bs=1k").Run()
+			// The file has room for a while; more functions' history must outgrow it.
+			log := "timestamp,function\n"
+			for at := range 3000 {
+				log += fmt.Sprintf("%d,filler-%d\n", time.Now().Unix()-5, at)
+			}
+			_, _ = w.agent.Import(w.Context(), strings.NewReader(log))
+			return func() { w.must(os.Remove(dir + "/filler")) }
+		},
+		"stalled": func(w *world, dir string) func() {
+			w.must(rig.Run("fsfreeze", "--freeze", dir))
+			return func() { _ = rig.Run("fsfreeze", "--unfreeze", dir) }
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			w := newWorld(t, eager)
+			disk, dir := filepath.Join(w.node.Dir, "disk"), w.agent.StateDir
+			w.must(errors.Join(os.Mkdir(dir, 0o700), rig.Run("mkfs.ext4", "-q", "-m0", disk, "16M"), rig.Run("mount", "-o", "loop", disk, dir)))
+			defer func() { _ = unix.Unmount(dir, unix.MNT_DETACH) }()
+			w.must(w.agent.Start())
+			f := w.deploy(rig.Spec{Name: "diskless"})
+			mend := sync.OnceFunc(fault(w, dir))
+			defer mend()
+			w.awaitWarning(api.WarnStore, true)
+			for range 3 {
+				w.awaitState(f, "hibernated")
+				w.get(f, "/")
+			}
+			mend()
+			w.awaitWarning(api.WarnStore, false)
+			w.must(w.agent.Stop(syscall.SIGTERM))
+			w.must(w.agent.Start())
+			w.await(f, "the calls made meanwhile", func(s api.Function) bool { return s.Invocations == 4 })
+		})
+	}
+}

@@ -1,0 +1,104 @@
+package e2e
+
+import (
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	containerd "github.com/containerd/containerd/v2/client"
+	"github.com/containerd/containerd/v2/pkg/cio"
+	"github.com/containerd/containerd/v2/pkg/oci"
+
+	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/agent/lifecycle"
+	"github.com/spes/spes/internal/rig"
+)
+
+func (w *world) task(f *rig.Function) containerd.Task {
+	w.Helper()
+	task, err := f.Container.Task(f.Context(), nil)
+	w.must(err)
+	return task
+}
+
+func TestSignalWakesAHibernatedFunction(t *testing.T) {
+	w := start(t, byHand)
+	for name, signal := range map[string]func(*rig.Function) error{
+		"platform": func(f *rig.Function) error { return f.Stop(syscall.SIGTERM) },
+		"kill":     func(f *rig.Function) error { return syscall.Kill(w.pid(f), syscall.SIGTERM) },
+	} {
+		f := w.deploy(rig.Spec{Name: name})
+		w.hibernate(f)
+		w.must(signal(f))
+		w.awaitState(f, "exited")
+		w.contains(f.Log(), "terminated")
+		w.contains(w.status(f).WokenBy, "SIGTERM")
+	}
+}
+
+func TestExecWakesAFunctionAndKeepsItAwake(t *testing.T) {
+	w := start(t, eager)
+	f := w.deploy(rig.Spec{Name: "visited"})
+	w.awaitState(f, "hibernated")
+	spec, err := f.Container.Spec(f.Context())
+	w.must(err)
+	spec.Process.Args = []string{"/function", "-exit-after=6s"}
+	process, err := w.task(f).Exec(f.Context(), "shell", spec.Process, cio.NullIO)
+	w.must(err)
+	exited, err := process.Wait(f.Context())
+	w.must(err)
+	w.must(process.Start(f.Context()))
+	w.staysAwake(f, 3*time.Second)
+	w.must(expect((<-exited).ExitCode() == 0, "the exec to end by itself", ""))
+	w.await(f, "sleep again, and no call", func(s api.Function) bool { return s.State == "hibernated" && s.Invocations == 1 })
+}
+
+func TestOperatorsPauseAndStopAreLeftAlone(t *testing.T) {
+	w := start(t, byHand)
+	paused, stopped := w.deploy(rig.Spec{Name: "paused"}), w.deploy(rig.Spec{Name: "stopped"})
+	// On cgroup v2 alone, runc takes a hibernated task for one that is paused already.
+	if root, _ := lifecycle.UnifiedRoot(); strings.HasSuffix(root, "unified") {
+		w.hibernate(paused)
+	}
+	w.must(w.task(paused).Pause(paused.Context()))
+	w.must(stopped.Stop(syscall.SIGTERM))
+	w.awaitState(paused, "paused")
+	w.awaitState(stopped, "exited")
+	for _, verb := range []string{"evict", "preload"} {
+		w.refused("it is paused", verb, "paused")
+		w.refused("it is exited", verb, "stopped")
+	}
+	w.spes("release")
+	w.must(w.agent.Stop(syscall.SIGTERM))
+	w.spes("release")
+	w.must(w.agent.Start())
+	w.awaitState(paused, "paused")
+	w.must(expect(w.pid(stopped) == 0, "no start", w.pid(stopped)))
+
+	w.must(w.task(paused).Resume(paused.Context()))
+	w.get(paused, "/")
+	w.hibernate(paused)
+}
+
+func TestCrashInAnyState(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "mortal", Args: []string{"-startup=500ms"}, OCI: []oci.SpecOpts{oci.WithMemoryLimit(64 << 20), oci.WithMemorySwap(64 << 20)}})
+	kill := func() { w.must(syscall.Kill(w.pid(f), syscall.SIGKILL)) }
+	for _, crash := range []func(){kill, func() { w.hibernate(f); kill() }, func() { w.get(f, "/leak") }} {
+		crash()
+		w.awaitState(f, "exited")
+		w.must(f.Stop(syscall.SIGKILL))
+		w.must(f.Start())
+		w.get(f, "/")
+	}
+
+	// One that dies while the agent is starting it is the agent's to start again.
+	w.stop(f)
+	starts := strings.Count(f.Log(), "started")
+	go func() { _, _ = f.Get("/") }()
+	w.eventually(func() error { return expect(strings.Count(f.Log(), "started") > starts, "a start", f.Log()) })
+	kill()
+	w.await(f, "another start", func(s api.Function) bool { return s.State == "warm" && strings.Count(f.Log(), "started") > starts+1 })
+	w.get(f, "/")
+}

@@ -1,0 +1,241 @@
+package e2e
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/containerd/containerd/v2/pkg/cio"
+
+	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/internal/rig"
+)
+
+func (w *world) labelsOf(f *rig.Function) map[string]string {
+	w.Helper()
+	c, err := f.Inspect()
+	w.must(err)
+	return c.Labels
+}
+
+func TestStoppedFunctionIsStartedForItsCaller(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "zero", Args: []string{"-listen=:8080,:9090"}})
+	before, ipv6 := w.labelsOf(f), w.addIPv6(f)
+
+	ipv4, _, _ := strings.Cut(f.Address(), ":")
+	w.dropRepeatedSYNs("iptables", ipv4)
+	w.dropRepeatedSYNs("ip6tables", ipv6)
+	for caller, target := range map[string]string{"peer=" + w.node.Gateway(): f.URL("/"), "peer=[" + strings.TrimSuffix(ipv6, "2") + "1]": "http://[" + ipv6 + "]:9090/"} {
+		w.stop(f)
+		w.must(expect(w.status(f).State == "stopped" && w.status(f).MemoryBytes == 0, "a stopped function", w.status(f)))
+		body, err := rig.Get(w.node.HTTP(false), target)
+		w.must(err)
+		w.contains(body, caller)
+	}
+	w.stop(f)
+	w.spes("preload", "zero")
+	w.get(f, "/")
+
+	status := w.status(f)
+	w.must(expect(status.Invocations == 4 && status.ColdStarts == 2 && status.PreloadsUsed == 1, "the agent's starts to be no calls", status))
+	w.must(expect(f.Log() == strings.Repeat("started\nterminated\n", 3)+"started\n", "graceful stops, in one log", f.Log()))
+	w.must(expect(maps.Equal(w.labelsOf(f), before), "the labels as they were", w.labelsOf(f)))
+}
+
+func TestOutputToFIFOsIsKept(t *testing.T) {
+	w := start(t, byHand)
+	var streams cio.IO
+	f := w.deploy(rig.Spec{Name: "piped", IO: func(id string) (_ cio.IO, err error) {
+		streams, err = cio.NewCreator(cio.WithStreams(strings.NewReader(""), new(strings.Builder), new(strings.Builder)), cio.WithFIFODir(w.node.Dir))(id)
+		return streams, err
+	}})
+	w.stop(f)
+	streams.Close()
+	w.get(f, "/")
+	c, err := f.Inspect()
+	w.must(err)
+	w.must(expect(c.Stdout == streams.Config().Stdout, "the same FIFO", c.Stdout))
+}
+
+func TestBurstMeetsASleeper(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "popular", Args: []string{"-heap=16"}})
+	for round, evict := range []func(*rig.Function){w.hibernate, w.stop} {
+		evict(f)
+		errs := make([]error, 1000)
+		var burst sync.WaitGroup
+		for at := range errs {
+			burst.Go(func() { _, errs[at] = f.Get("/") })
+		}
+		burst.Wait()
+		w.must(errors.Join(errs...))
+		w.must(expect(w.status(f).ColdStarts == uint64(round+1) && strings.Count(f.Log(), "started") == round+1, "one wake", w.status(f)))
+	}
+}
+
+// Each round sends its request a little later, until it comes after the whole transition.
+func TestRequestAtEachStepOfEachTransition(t *testing.T) {
+	w := start(t, byHand)
+	order := func(f *rig.Function, verb string) (err error) {
+		if verb == "preload" {
+			_, err = w.agent.Preload(t.Context(), f.ID)
+		} else {
+			_, err = w.agent.Evict(t.Context(), f.ID, verb == "stop")
+		}
+		return err
+	}
+	var all sync.WaitGroup
+	for _, step := range [][2]string{{"preload", "hibernate"}, {"preload", "stop"}, {"hibernate", "stop"}, {"hibernate", "preload"}, {"stop", "preload"}} {
+		f := w.deploy(rig.Spec{Name: step[0] + "-" + step[1], Args: []string{"-heap=8"}})
+		all.Go(func() {
+			// An eviction begins with a quarter of a second of watching.
+			delay := 245 * time.Millisecond
+			if step[1] == "preload" {
+				delay = 0
+			}
+			for gap, late := 500*time.Microsecond, 0; late < 2 && !t.Failed(); gap, delay = gap+gap/6, delay+gap {
+				if err := rig.Await(patience, func() error { return order(f, step[0]) }); err != nil {
+					t.Error(err)
+				}
+				var done atomic.Bool
+				var ordering sync.WaitGroup
+				ordering.Go(func() {
+					_ = order(f, step[1])
+					done.Store(true)
+				})
+				if time.Sleep(delay); done.Load() {
+					late++
+				}
+				if _, err := f.Get("/"); err != nil {
+					t.Errorf("%v into %v: %v", delay, step, err)
+				}
+				ordering.Wait()
+			}
+		})
+	}
+	all.Wait()
+}
+
+func TestFailedStartRefusesCallersAndIsRetried(t *testing.T) {
+	w := start(t, byHand+"start_timeout = \"5m\"")
+	f := w.deploy(rig.Spec{Name: "fragile", Args: []string{"-fail-if=/shared/broken"}})
+	w.stop(f)
+	w.must(os.WriteFile(filepath.Join(f.Dir, "broken"), nil, 0o600))
+	for range 20 {
+		_, err := f.Get("/")
+		w.must(expect(errors.Is(err, syscall.ECONNREFUSED), "a refusal", err))
+	}
+	w.must(expect(strings.Count(f.Log(), "told to fail") < 10, "back-off, not a start for each caller", f.Log()))
+	w.refused("failed to start", "preload", "fragile")
+	w.must(os.Remove(filepath.Join(f.Dir, "broken")))
+	w.awaitState(f, "warm")
+	w.get(f, "/")
+}
+
+func TestRestartMonitorDoesNotFight(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "supervised"})
+	before, err := f.Container.SetLabels(f.Context(), labels("containerd.io/restart.status", "running", "containerd.io/restart.policy", "always"))
+	w.must(err)
+	pid := w.pid(f)
+	w.hibernate(f)
+	time.Sleep(time.Second)
+	w.must(expect(f.Frozen() && w.pid(f) == pid, "the monitor to leave a hibernated task", w.pid(f)))
+	w.stop(f)
+	time.Sleep(1500 * time.Millisecond)
+	w.must(expect(w.pid(f) == 0, "the monitor to leave a stopped one", w.pid(f)))
+	w.get(f, "/")
+	w.eventually(func() error {
+		return expect(maps.Equal(w.labelsOf(f), before), "the labels as they were", w.labelsOf(f))
+	})
+
+	// It still does its own job, also for a task that dies in its sleep.
+	w.hibernate(f)
+	pid = w.pid(f)
+	w.must(syscall.Kill(pid, syscall.SIGKILL))
+	w.eventually(func() error {
+		_, err := f.Get("/")
+		return err
+	})
+	w.hibernate(f)
+}
+
+// network lists what a faasd task holds outside its container.
+func (w *world) network() string {
+	w.Helper()
+	leases, _ := filepath.Glob(filepath.Join(w.node.FaasdLeases(), "10.*"))
+	rules, err := exec.Command("iptables-save").Output()
+	w.must(err)
+	subnet := strings.TrimSuffix(w.node.Gateway(), "0.1") + "128."
+	own := 0
+	for rule := range strings.Lines(string(rules)) {
+		if strings.Contains(rule, subnet) {
+			own++
+		}
+	}
+	return fmt.Sprintf("%d leases, %d rules", len(leases), own)
+}
+
+func TestFaasdConventions(t *testing.T) {
+	w := start(t, byHand)
+	plain := w.deploy(rig.Spec{Name: "plain", Network: rig.Faasd, Labels: labels("com.openfaas.annotations.topic", "cron-function")})
+	w.hibernate(plain)
+	w.get(plain, "/")
+	w.refused("spes.evict=stop", "evict", "--stop", "plain")
+	w.must(expect(w.status(plain).Trigger == "timer", "a timer", w.status(plain)))
+
+	one := w.network()
+	f := w.deploy(rig.Spec{Name: "opted-in", Network: rig.Faasd, Labels: labels("com.openfaas.annotations.spes.evict", "stop")})
+	two := w.network()
+	w.must(expect(one != two, "a function to take a lease and rules", two))
+	for _, wake := range []func(){
+		func() { w.spes("preload", "opted-in") },
+		func() { w.must(f.Start()) }, // as the gateway does
+		func() { w.crashAgent(); w.spes("release"); w.must(w.agent.Start()) },
+	} {
+		w.stop(f)
+		w.must(expect(w.network() == one, one, w.network()))
+		wake()
+		w.await(f, "warm", func(s api.Function) bool { return s.State == "warm" })
+		w.get(f, "/")
+		w.must(expect(w.network() == two, two, w.network()))
+	}
+}
+
+func TestNetworkThatEndsWithTheTaskIsNotStopped(t *testing.T) {
+	w := start(t, eager)
+	// As under nerdctl, each task gets a new namespace, and the name is in a label.
+	f := w.create(rig.Spec{Name: "0123abcd", Labels: labels("nerdctl/name", "web", "spes.evict", "stop"), OCI: ownNetwork()})
+	w.eventually(func() error { return expect(f.Frozen(), "hibernation in place of a stop", w.spes("status")) })
+	w.contains(w.spes("explain", "web"), "stop: no, because its network namespace does not outlive its task")
+	w.refused("does not outlive", "evict", "--stop", "web")
+}
+
+func TestStoppedFunctionIsRedeployedOrStartedByAnother(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "replaced"})
+	w.stop(f)
+	w.must(f.Start())
+	w.get(f, "/")
+	w.stop(f)
+	w.must(f.Delete())
+	w.eventually(func() error {
+		_, err := f.Get("/")
+		return expect(errors.Is(err, syscall.ECONNREFUSED), "no gate for a deleted function", err)
+	})
+	w.must(f.Create())
+	w.must(f.Start())
+	w.get(f, "/")
+	w.stop(f)
+	w.get(f, "/")
+}
