@@ -186,6 +186,8 @@ func (g *gossip) explain(name string) (sentences []string) {
 		grounds := fmt.Sprintf("in %d of its last %d runs of calls", link.Hits, link.Runs)
 		if link.AdoptedFrom != "" {
 			grounds = "as node " + link.AdoptedFrom + " has learned"
+		} else if link.Runs == 0 {
+			grounds = "as it did before that function's history was lost"
 		}
 		sentences = append(sentences, fmt.Sprintf("It follows %s on %s %s, %s, so a call there preloads it.",
 			link.Leader, nodeList(link.Nodes), when, grounds))

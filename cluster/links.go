@@ -21,8 +21,10 @@ const (
 	// reach is how far from the follower's calls a slot still serves as a control. Slots
 	// further off would make two functions with the same busy hours look linked.
 	reach = 15
-	// localSay is how many runs of its own a replica needs to overrule the cluster.
-	localSay = 8
+	// refutingRuns is how many runs it takes to overrule a link that other evidence supports.
+	refutingRuns = 8
+	// proofRuns is how many runs are enough for any real link to prove itself.
+	proofRuns = 16
 	// timerTrigger marks a function that a clock calls, and hence no leader.
 	timerTrigger = "timer"
 )
@@ -97,6 +99,11 @@ type tally struct {
 	at, near [maxLag + 1]int
 	// within[lag] counts the slots with a call at most lag slots before.
 	within [maxLag + 1]int
+}
+
+// refutes tells whether enough runs have started, and the leader announced too few of them.
+func (t tally) refutes(lead Lead) bool {
+	return t.slots >= refutingRuns && float64(t.within[lead.Lag]) < minRate*float64(t.slots)
 }
 
 func (s *series) tally(slots []history.Slot) tally {
@@ -223,7 +230,7 @@ func findLinks(reports []*report, self string, now, since history.Slot) map[stri
 		if f.trigger == timerTrigger || len(reports) == 1 {
 			continue
 		}
-		candidates := append(measured(follower, all, self), adopted(f.name, reports, all, self)...)
+		candidates := slices.Concat(measured(follower, all, self), adopted(f.name, reports, all, self), carried(f.follows, follower, all))
 		if len(candidates) == 0 {
 			continue
 		}
@@ -231,8 +238,7 @@ func findLinks(reports []*report, self string, now, since history.Slot) map[stri
 		here.add(own, f, now)
 		starts := here.starts()
 		for _, link := range candidates {
-			local := all[link.Leader].tally(starts)
-			overruled := local.slots >= localSay && float64(local.within[link.Lag]) < minRate*float64(local.slots)
+			overruled := all[link.Leader].tally(starts).refutes(link.Lead)
 			known := slices.ContainsFunc(links[f.name], func(l Link) bool { return l.Leader == link.Leader })
 			if !overruled && !known && len(links[f.name]) < maxLeaders {
 				links[f.name] = append(links[f.name], link)
@@ -263,6 +269,24 @@ func measured(follower *series, all map[string]*series, self string) []Link {
 	slices.SortFunc(links, func(a, b Link) int {
 		return cmp.Or(cmp.Compare(lucks[a.Leader], lucks[b.Leader]), cmp.Compare(a.Leader, b.Leader))
 	})
+	return links
+}
+
+// carried returns the standing links whose leaders have lost their past, by a move or with a
+// node's database. Each stays until the new calls can prove it again, or disprove it.
+func carried(standing []Lead, follower *series, all map[string]*series) []Link {
+	var links []Link
+	for _, lead := range standing {
+		leader := all[lead.Leader]
+		if leader == nil || len(leader.calls) >= maxCalls {
+			continue
+		}
+		starts := follower.starts()
+		known := leader.tally(starts)
+		if known.slots < min(len(starts), proofRuns) && !known.refutes(lead) {
+			links = append(links, Link{Lead: lead, Nodes: leader.nodes, Hits: known.within[lead.Lag], Runs: known.slots})
+		}
+	}
 	return links
 }
 

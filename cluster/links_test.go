@@ -172,8 +172,8 @@ func TestWhatEndsALink(t *testing.T) {
 }
 
 func TestLocalEvidenceOverrulesAnAdoptedLink(t *testing.T) {
-	own := randomCalls(rand.New(rand.NewPCG(1, 5)), epoch, localSay, 5, 20)
-	end := own[localSay-1]
+	own := randomCalls(rand.New(rand.NewPCG(1, 5)), epoch, refutingRuns, 5, 20)
+	end := own[refutingRuns-1]
 	a := reportOf("a", end, activity{"follower": nil, "leader": nil})
 	a.functions[0].local = []Lead{{"leader", 2}, {"stranger", 0}}
 	links := linksAt(end, a, reportOf("b", end, activity{"follower": own[1:]}))
@@ -181,7 +181,23 @@ func TestLocalEvidenceOverrulesAnAdoptedLink(t *testing.T) {
 		t.Fatalf("links %+v, want the one of a", links)
 	}
 	if links := linksAt(end, a, reportOf("b", end, activity{"follower": own})); links != nil {
-		t.Fatalf("after %d unannounced runs: %+v", localSay, links)
+		t.Fatalf("after %d unannounced runs: %+v", refutingRuns, links)
+	}
+}
+
+func TestLinkOutlivesItsLeadersHistory(t *testing.T) {
+	calls := randomCalls(rand.New(rand.NewPCG(1, 9)), epoch, 10+refutingRuns, 5, 20)
+	after := func(runs int, age history.Slot) []Link {
+		end := calls[9+runs]
+		a, b := reportOf("a", end, activity{"leader": nil}), reportOf("b", end, activity{"follower": calls})
+		a.functions[0].since, b.functions[0].follows = calls[9]+1, []Lead{{"leader", 0}}
+		return linksAt(end+age, a, b)
+	}
+	if links := after(0, 0); len(links) != 1 {
+		t.Errorf("links %+v, want the standing one", links)
+	}
+	if refuted, expired := after(refutingRuns, 0), after(0, horizon+1); refuted != nil || expired != nil {
+		t.Errorf("refuted: %+v; expired: %+v", refuted, expired)
 	}
 }
 
