@@ -46,10 +46,18 @@ func (c *Config) decode(path string, text []byte) error {
 		line, _ := bad.Position()
 		return fmt.Errorf("%s, line %d: %s: %s", path, line, keyAt(text, line), strings.TrimPrefix(bad.Error(), "toml: "))
 	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
+	if err == nil {
+		return nil
 	}
-	return nil
+	// The decoder gives no position when a bare number is refused, so find the key that repeats it.
+	lines := bytes.SplitAfter(text, []byte("\n"))
+	for _, found := range keyLines(text) {
+		_, value, _ := bytes.Cut(lines[found.line-1], []byte("="))
+		if again := toml.Unmarshal(append([]byte(found.key+"="), value...), new(Config)); again != nil && again.Error() == err.Error() {
+			return fmt.Errorf("%s, line %d: %s: %w", path, found.line, found.key, err)
+		}
+	}
+	return fmt.Errorf("%s: %w", path, err)
 }
 
 type keyLine struct {

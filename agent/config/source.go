@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -41,7 +43,12 @@ var overrides = map[string]override{
 	"join":            {"gossip.join", func(to, from *Config) { to.Gossip.Join = from.Gossip.Join }},
 }
 
-// Bind adds --config and the named flags to a command's set; with no names it adds them all.
+// BindAll adds --config and every flag of the agent to a command's set.
+func BindAll(flags *pflag.FlagSet) *Source {
+	return Bind(flags, slices.Collect(maps.Keys(overrides))...)
+}
+
+// Bind adds --config and the named flags to a command's set.
 func Bind(flags *pflag.FlagSet, names ...string) *Source {
 	s := &Source{flags: pflag.NewFlagSet("", pflag.ContinueOnError), flagged: Defaults()}
 	all, c := s.flags, &s.flagged
@@ -58,9 +65,6 @@ func Bind(flags *pflag.FlagSet, names ...string) *Source {
 	all.StringArrayVar(&c.Gossip.Join, "join", nil, "`address` of a peer; may be repeated")
 
 	flags.StringVar(&s.file, "config", "", "TOML `file` of settings (default: "+DefaultFile+", if present)")
-	if len(names) == 0 {
-		flags.AddFlagSet(all)
-	}
 	for _, name := range names {
 		flags.AddFlag(all.Lookup(name))
 	}

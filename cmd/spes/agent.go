@@ -9,7 +9,7 @@ import (
 
 func init() {
 	command := &cobra.Command{Use: "agent", Short: "Run the daemon", Args: cobra.NoArgs}
-	source := config.Bind(command.Flags())
+	source := config.BindAll(command.Flags())
 	command.RunE = func(command *cobra.Command, _ []string) error { return agent.Run(command.Context(), source) }
 	root.AddCommand(command)
 }

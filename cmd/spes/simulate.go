@@ -10,13 +10,15 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/spes/spes/agent/config"
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/agent/replay"
 )
 
 func init() {
-	simulation := replay.Command{Options: replay.Options{Settings: catalog.Defaults()}}
+	var simulation replay.Command
 	var trainDays float64
+	var source *config.Source
 	command := &cobra.Command{
 		Use:   "simulate PATH...",
 		Short: "Replay a trace, and compare what the policies would have done",
@@ -34,6 +36,11 @@ or one of Azure's layouts of 2019 and 2021.`,
 			// is never touched, spares a small one.
 			debug.SetGCPercent(25)
 			defer runtime.KeepAlive(make([]byte, 128<<20))
+			settings, err := source.Load()
+			if err != nil {
+				return err
+			}
+			simulation.Settings = settings.Policies()
 			if simulation.Paths = paths; command.Flags().Changed("train-days") {
 				simulation.TrainDays = &trainDays
 			}
@@ -41,6 +48,7 @@ or one of Azure's layouts of 2019 and 2021.`,
 		},
 	}
 	flags := command.Flags()
+	source = config.Bind(flags)
 	flags.Float64Var(&trainDays, "train-days", 0, "score only what follows these `days`, counted from midnight UTC (default: six sevenths, or half of a short trace)")
 	flags.StringSliceVar(&simulation.Policies, "policy", nil, "`names` of policies (default: "+strings.Join(catalog.Names(), ",")+")")
 	flags.DurationVar(&simulation.Slot, "slot", 0, "slot length for an event log (default: an export's own, or else 1m)")

@@ -125,3 +125,11 @@ func (a *Agent) Function(id string) (api.Function, error) {
 	}
 	return status.Functions[at], nil
 }
+
+// Resident returns the bytes that the process has in RAM.
+func (a *Agent) Resident() int64 {
+	var size, pages int64
+	statm, _ := os.ReadFile(fmt.Sprintf("/proc/%d/statm", a.PID()))
+	_, _ = fmt.Sscan(string(statm), &size, &pages)
+	return pages * int64(os.Getpagesize())
+}

@@ -1,0 +1,92 @@
+// Command demo runs the agent against a private containerd and a few real functions, shows it
+// learning, and ends with what it measured.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/internal/rig"
+)
+
+const slot = 500 * time.Millisecond
+
+func main() {
+	length := flag.Duration("for", 2*time.Minute, "how long to send traffic")
+	flag.Parse()
+	if rig.Dir() == "" {
+		fmt.Println("Building, and adding temporary swap. Everything is removed at the end, or on Ctrl-C.")
+	}
+	os.Exit(rig.Isolate(rig.Needs{Containers: true}, func() int {
+		if err := demo(*length); err != nil {
+			fmt.Fprintln(os.Stderr, "demo:", err)
+			return 1
+		}
+		return 0
+	}))
+}
+
+func demo(length time.Duration) error {
+	fmt.Println("Starting a private containerd and eight functions.")
+	node, err := rig.StartNode("")
+	if err != nil {
+		return err
+	}
+	functions, err := deploy(node)
+	if err != nil {
+		return err
+	}
+	measured := newMeasurements(functions)
+	agent, err := node.NewAgent("", "--slot", slot.String())
+	if err != nil {
+		return err
+	}
+	if err := agent.Start(); err != nil {
+		return err
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), length)
+	defer cancel()
+	var traffic sync.WaitGroup
+	for at, f := range functions {
+		if f.pause != nil {
+			traffic.Go(func() { f.drive(ctx, uint64(at), measured) })
+		}
+	}
+	show(ctx, agent, measured)
+	traffic.Wait()
+
+	explanation, explainErr := agent.Command("explain", "chain-charge")
+	fmt.Printf("\n$ spes explain chain-charge\n%s", explanation)
+	return errors.Join(explainErr, measured.report(agent), agent.Stop(syscall.SIGTERM))
+}
+
+// show redraws the status on a terminal, and prints it now and then elsewhere.
+func show(ctx context.Context, agent *rig.Agent, measured *measurements) {
+	_, notTerminal := unix.IoctlGetWinsize(int(os.Stdout.Fd()), unix.TIOCGWINSZ)
+	end, _ := ctx.Deadline()
+	for tick := 1; ctx.Err() == nil; tick++ {
+		time.Sleep(slot)
+		measured.sampleMemory()
+		status, err := agent.Status(context.Background())
+		if err != nil || notTerminal != nil && tick%40 != 0 {
+			continue
+		}
+		var screen strings.Builder
+		if notTerminal == nil {
+			screen.WriteString("\x1b[H\x1b[2J")
+		}
+		fmt.Fprintf(&screen, "\n$ spes status    (%v to go)\n", max(0, time.Until(end)).Round(time.Second))
+		_ = status.Print(&screen)
+		fmt.Print(screen.String())
+	}
+}

@@ -1,0 +1,43 @@
+package probes
+
+import (
+	"encoding/binary"
+	"slices"
+	"testing"
+
+	"golang.org/x/sys/unix"
+	"pgregory.net/rapid"
+)
+
+// ClsactGate lets the privileged tests use the older hook on a kernel that has tcx.
+func (p *Probes) ClsactGate(netns string, ports []uint16, knocked func(Knock)) (*Gate, error) {
+	return p.gate(netns, ports, knocked, attachClsact)
+}
+
+func TestAnySYNIsRejectedOrChecksummed(t *testing.T) {
+	accepted := 0
+	rapid.Check(t, func(t *rapid.T) {
+		captured := rapid.SliceOfN(rapid.Byte(), 0, 120).Draw(t, "captured")
+		if rapid.Bool().Draw(t, "plausible") {
+			captured = append(captured, make([]byte, 120)...)
+			captured[0], captured[6] = rapid.SampledFrom([]byte{0x45, 0x60}).Draw(t, "version"), unix.IPPROTO_TCP
+			captured[32], captured[52] = 0xa0, 0xa0
+		}
+		s, ok := parseSYN(captured)
+		if !ok {
+			return
+		}
+		accepted++
+		tcp := s.packet[int(s.packet[0]&0xf)*4:]
+		if s.to.Addr().BitLen() == 128 {
+			tcp = s.packet[ipv6HeaderBytes:]
+		}
+		pseudo := slices.Concat(s.from.Addr().AsSlice(), s.to.Addr().AsSlice(), []byte{0, unix.IPPROTO_TCP}, binary.BigEndian.AppendUint16(nil, uint16(len(tcp))))
+		if sum := checksum(append(pseudo, tcp...)); sum != 0 {
+			t.Fatalf("the checksum is off by %#x", sum)
+		}
+	})
+	if accepted == 0 {
+		t.Error("no SYN was accepted")
+	}
+}
