@@ -1,0 +1,68 @@
+# Installing, packaging, and the test of both in a virtual machine.
+
+GO ?= go
+PREFIX ?= /usr/local
+DIST ?= dist
+ARCHES ?= amd64 arm64
+# v1.2.3 at a tag, v1.2.3+4.gabcdef0 four commits later, and counted from v0.0.0 before any tag.
+GIT := git -c safe.directory='$(CURDIR)'
+VERSION ?= $(shell { $(GIT) describe --tags --match 'v[0-9]*' || \
+	{ count=$$($(GIT) rev-list --count HEAD) && $(GIT) log -1 --format="v0.0.0-$$count-g%h"; } || \
+	echo v0.0.0; } 2>/dev/null | sed -E 's/-([0-9]+)-g/+\1.g/')
+
+NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.45.2
+RELEASE_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
+	-ldflags '-s -w -X github.com/spes/spes/agent.version=$(VERSION)'
+HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
+COMPLETIONS := bash:bash-completion/completions/spes zsh:zsh/site-functions/_spes fish:fish/vendor_completions.d/spes.fish
+ROOT = $(DESTDIR)$(PREFIX)
+
+.PHONY: install uninstall package test-vm install-files FORCE
+FORCE:
+
+$(DIST)/spes-linux-%: FORCE
+	GOOS=linux GOARCH=$* $(RELEASE_BUILD) -o $@ ./cmd/spes
+
+# Installs the binary for ARCH. The host's own binary writes the completions.
+install-files:
+	install -D -m 755 $(DIST)/spes-linux-$(ARCH) '$(ROOT)/bin/spes'
+	install -D -m 755 systemd/zram '$(ROOT)/lib/spes/zram'
+	install -D -m 644 -t '$(ROOT)/lib/systemd/system' systemd/spes.service systemd/spes-zram.service
+	sed -i 's|=/usr/|=$(PREFIX)/|' '$(ROOT)/lib/systemd/system/spes.service' '$(ROOT)/lib/systemd/system/spes-zram.service'
+	install -D -m 644 -t '$(ROOT)/share/doc/spes' systemd/alerts.yml systemd/config.toml docs/*.md
+	test -e '$(DESTDIR)/etc/spes/config.toml' || install -D -m 644 systemd/config.toml '$(DESTDIR)/etc/spes/config.toml'
+	set -e; for pair in $(COMPLETIONS); do \
+		script=$$($(DIST)/spes-linux-$(HOST_ARCH) completion $${pair%%:*}); \
+		printf '%s\n' "$$script" | install -D -m 644 /dev/stdin '$(ROOT)'/share/$${pair#*:}; \
+	done
+
+install:
+	@test -n '$(DESTDIR)' -o "$$(id -u)" = 0 || { echo 'make install needs root: sudo make install' >&2; exit 1; }
+	@$(MAKE) -s $(DIST)/spes-linux-$(HOST_ARCH)
+	@$(MAKE) -s install-files ARCH=$(HOST_ARCH)
+	@echo 'Installed spes $(VERSION) under $(ROOT).'
+	@test -n '$(DESTDIR)' || systemd/after-install
+
+# The history, and a config that was edited, stay.
+uninstall:
+	@test -n '$(DESTDIR)' || PATH='$(PREFIX)/bin':$$PATH systemd/before-remove remove
+	if cmp -s '$(ROOT)/share/doc/spes/config.toml' '$(DESTDIR)/etc/spes/config.toml'; then \
+		rm '$(DESTDIR)/etc/spes/config.toml' && rmdir --ignore-fail-on-non-empty '$(DESTDIR)/etc/spes'; fi
+	cd '$(ROOT)' && rm -rf bin/spes lib/spes lib/systemd/system/spes.service lib/systemd/system/spes-zram.service \
+		share/doc/spes $(foreach pair,$(COMPLETIONS),share/$(lastword $(subst :, ,$(pair))))
+	@test -n '$(DESTDIR)' || systemd/after-remove
+
+package:
+	@$(MAKE) -s $(addprefix $(DIST)/spes-linux-,$(sort $(ARCHES) $(HOST_ARCH)))
+	@set -e; stage=$$(mktemp -d); trap 'rm -rf "$$stage"' EXIT; \
+	cp LICENSE systemd/nfpm.yaml systemd/after-install systemd/before-remove systemd/after-remove "$$stage"; \
+	for arch in $(ARCHES); do \
+		$(MAKE) -s install-files ARCH=$$arch DESTDIR="$$stage" PREFIX=/usr; \
+		for format in deb rpm; do \
+			ARCH=$$arch VERSION='$(VERSION)' $(GO) -C "$$stage" run $(NFPM) package --packager $$format --target '$(abspath $(DIST))'; \
+		done; \
+	done
+
+test-vm:
+	scripts/need-packages qemu-system-x86 mmdebstrap e2fsprogs debian-archive-keyring
+	+GO='$(GO)' MAKE='$(MAKE)' systemd/vm/test
