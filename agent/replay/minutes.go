@@ -152,8 +152,17 @@ func (r *minuteReader) parsePlain() bool {
 	first := r.zero + history.Slot(r.minutes[0].minute)
 	slot, events := first, r.events[:0]
 	for i := 0; i <= len(row); {
-		for i+8 <= len(row) && binary.LittleEndian.Uint64(row[i:]) == fourZeros {
-			i, slot = i+8, slot+4
+		// Most cells are one digit, and are taken four at a time.
+		for ; i+8 <= len(row); i, slot = i+8, slot+4 {
+			digits := binary.LittleEndian.Uint64(row[i:]) ^ fourZeros
+			if (digits|(digits+6*everyOtherByte))&^(0xf*everyOtherByte) != 0 {
+				break
+			}
+			for at := slot; digits != 0; at, digits = at+1, digits>>16 {
+				if count := uint32(digits & 0xf); count > 0 {
+					events = append(events, event{at, count})
+				}
+			}
 		}
 		start, count := i, uint32(0)
 		for ; i < len(row) && row[i]-'0' <= 9; i++ {

@@ -255,7 +255,7 @@ func TestJoinAddsUpPieces(t *testing.T) {
 // Whatever the cells hold, the quick parser must agree with the general one, which quotes force.
 func TestQuickAndGeneralRowsAgree(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		cell := rapid.SampledFrom([]string{"0", "0", "0", "0", "0", "0", "1", "25", "", "007", " 3", "4294967295", "x"})
+		cell := rapid.SampledFrom([]string{"0", "0", "0", "0", "0", "0", "1", "9", ":", "25", "", "007", " 3", "4294967295", "x"})
 		cells := strings.Join(rapid.SliceOfN(cell, 8, 10).Draw(t, "cells"), ",")
 		quick, quickErr := readText("function,1,2,3,4,5,6,7,8,9\nf," + cells)
 		general, generalErr := readText("function,1,2,3,4,5,6,7,8,9\n\"f\"," + cells)

@@ -1,8 +1,10 @@
 package replay
 
 import (
+	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"syscall"
 	"testing"
 	"time"
@@ -16,41 +18,68 @@ import (
 // fullScale is the number of functions in the whole Azure Functions Trace 2019.
 const fullScale = 83_137
 
-// BenchmarkTargetDecideSlot times Decide and Observe over a whole day, after three days of history
-// and a day to settle, so that the daily training is counted too.
-func BenchmarkTargetDecideSlot(b *testing.B) {
+// contender is a policy, and the time that it has taken.
+type contender struct {
+	policy.Policy
+	deciding, total time.Duration
+}
+
+func newContender(name string, functions []history.Function) *contender {
+	c := &contender{Policy: must(catalog.New(name, catalog.Defaults()))}
+	for id, function := range functions {
+		c.Add(history.ID(id), function)
+	}
+	return c
+}
+
+func (c *contender) millisecondsPerSlot() float64 {
+	return c.total.Seconds() * 1e3 / generate.SlotsPerDay
+}
+
+// race times Decide and Observe over a whole day, after three days of history and one to settle,
+// so that the daily training is counted too.
+func race(workload *generate.Workload, contenders ...*contender) {
 	const decideFrom, timeFrom, days = 3, 4, 5
-	workload := generate.New(1, fullScale)
-	var deciding, observing [2]time.Duration
-	for b.Loop() {
-		policies := [2]policy.Policy{must(catalog.New("spes", catalog.Defaults())), must(catalog.New("fixed", catalog.Defaults()))}
-		for id, function := range workload.Functions {
-			policies[0].Add(history.ID(id), function)
-			policies[1].Add(history.ID(id), function)
-		}
-		for frame := range workload.Frames(days) {
-			day := (frame.Slot - generate.FirstSlot) / generate.SlotsPerDay
-			for i, p := range policies {
-				start := time.Now()
-				if day >= decideFrom {
-					p.Decide(frame.Slot)
-				}
-				decided := time.Now()
-				if p.Observe(frame); day >= timeFrom {
-					deciding[i] += decided.Sub(start)
-					observing[i] += time.Since(decided)
-				}
+	for frame := range workload.Frames(days) {
+		day := (frame.Slot - generate.FirstSlot) / generate.SlotsPerDay
+		for _, c := range contenders {
+			start := time.Now()
+			if day >= decideFrom {
+				c.Decide(frame.Slot)
+			}
+			deciding := time.Since(start)
+			if c.Observe(frame); day >= timeFrom {
+				c.deciding, c.total = c.deciding+deciding, c.total+time.Since(start)
 			}
 		}
 	}
-	perSlot := func(i int) float64 {
-		return (deciding[i] + observing[i]).Seconds() * 1e3 / float64(b.N*generate.SlotsPerDay)
+}
+
+func BenchmarkTargetDecideSlot(b *testing.B) {
+	workload := generate.New(1, fullScale)
+	var spes, fixed *contender
+	for b.Loop() {
+		spes, fixed = newContender("spes", workload.Functions), newContender("fixed", workload.Functions)
+		race(workload, spes, fixed)
 	}
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(perSlot(0), "spes-ms/slot")
-	b.ReportMetric(perSlot(1), "fixed-ms/slot")
-	b.ReportMetric(perSlot(0)/perSlot(1), "spes/fixed")
-	b.ReportMetric(float64(deciding[0])/float64(deciding[1]), "spes/fixed-decide-alone")
+	b.ReportMetric(spes.millisecondsPerSlot(), "spes-ms/slot")
+	b.ReportMetric(fixed.millisecondsPerSlot(), "fixed-ms/slot")
+	b.ReportMetric(float64(spes.total)/float64(fixed.total), "spes/fixed")
+	b.ReportMetric(float64(spes.deciding)/float64(fixed.deciding), "spes/fixed-decide-alone")
+}
+
+// BenchmarkTargetDecideAmongSilent gives spes the same calls with and without nine times as many
+// functions that are never called. Work that follows what is due makes the ratio 1.
+func BenchmarkTargetDecideAmongSilent(b *testing.B) {
+	workload := generate.New(1, fullScale/10)
+	var crowded, alone *contender
+	for b.Loop() {
+		crowded, alone = newContender("spes", generate.New(1, fullScale).Functions), newContender("spes", workload.Functions)
+		race(workload, crowded, alone)
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(crowded.total)/float64(alone.total), "crowded/alone")
 }
 
 func buildBinary(b *testing.B) string {
@@ -100,6 +129,9 @@ func BenchmarkTargetSimulateFullScale(b *testing.B) {
 	binary, fullFolder, tenthFolder := buildBinary(b), b.TempDir(), b.TempDir()
 	must(0, generate.New(1, fullScale).WriteDays(fullFolder, 14))
 	must(0, generate.New(1, fullScale/10).WriteDays(tenthFolder, 14))
+	// A child's peak starts at its parent's, which an earlier benchmark may have raised.
+	debug.FreeOSMemory()
+	must(0, os.WriteFile("/proc/self/clear_refs", []byte("5"), 0))
 	var full, tenth usage
 	for b.Loop() {
 		tenth.run(b, binary, "simulate", tenthFolder, "--policy", "spes", "--train-days", "12")
