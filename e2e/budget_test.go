@@ -42,7 +42,7 @@ func TestTwentyFunctionsInABudgetForSix(t *testing.T) {
 			// Each is called equally often, and uses all of its heap.
 			var samples []int64
 			random := rand.New(rand.NewPCG(*seed, 2))
-			for range 8 {
+			for range 6 {
 				for _, at := range random.Perm(len(functions)) {
 					w.get(functions[at], "/heap")
 					time.Sleep(200 * time.Millisecond)

@@ -137,6 +137,8 @@ func TestStreamsWithLongPausesGoOn(t *testing.T) {
 	f := w.deploy(rig.Spec{Name: "socket"})
 	w.awaitState(f, "hibernated")
 	w.contains(w.get(f, "/stream?for=3s&every=2s"), "end")
+	stoppable := w.deploy(rig.Spec{Name: "stoppable", Labels: labels("spes.evict", "stop")})
+	w.contains(w.get(stoppable, "/stream?for=3s&every=2s"), "end")
 
 	connection, reader := w.dial("tcp", f.Address())
 	w.ask(connection, reader, "/upgrade?push=3s")
@@ -173,6 +175,13 @@ func TestQueueConsumerAndUDPServerWakeAndAreNotStopped(t *testing.T) {
 	w.must(expect(w.status(consumer).Invocations == 1 && w.status(server).Invocations == 2, "only the datagram to count", w.spes("status")))
 	w.contains(w.spes("explain", "consumer"), "stop: no, because it has an open connection", "a packet from "+w.node.Gateway())
 	w.contains(w.spes("status"), "it serves UDP")
+
+	// Its broker restarts, and only its own timer will make it connect again.
+	queue.Close()
+	w.must(broker.(*net.TCPListener).SetDeadline(time.Now().Add(patience)))
+	again, err := broker.Accept()
+	w.must(err)
+	again.Close()
 }
 
 func TestFreezeThatDoesNotCompleteIsRolledBack(t *testing.T) {

@@ -46,8 +46,9 @@ func (w *world) dropRepeatedSYNs(tables, address string) {
 	w.must(rig.Run(tables, "-A", "OUTPUT", "-d", address, "-p", "tcp", "--syn", "-m", "conntrack", "--ctstatus", "CONFIRMED", "-j", "DROP"))
 }
 
-func ownNetwork() []oci.SpecOpts {
-	return []oci.SpecOpts{oci.WithLinuxNamespace(specs.LinuxNamespace{Type: specs.NetworkNamespace})}
+// inNetwork joins the namespace at path, or with no path gives each task a new one.
+func inNetwork(path string) []oci.SpecOpts {
+	return []oci.SpecOpts{oci.WithLinuxNamespace(specs.LinuxNamespace{Type: specs.NetworkNamespace, Path: path})}
 }
 
 // gatesHere counts the tcx programs on a function's interface, from inside its namespace.

@@ -102,3 +102,21 @@ func TestCrashInAnyState(t *testing.T) {
 	w.await(f, "another start", func(s api.Function) bool { return s.State == "warm" && strings.Count(f.Log(), "started") > starts+1 })
 	w.get(f, "/")
 }
+
+func TestOOMKilledChildWakesItsParent(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "supervised", Args: []string{"-supervise", "--", "-heap=64"}, OCI: []oci.SpecOpts{oci.WithMemoryLimit(96 << 20), oci.WithMemorySwap(96 << 20)}})
+	process := strings.Fields(w.get(f, "/"))[1]
+	w.hibernate(f)
+	// Only the memory controller can have the kernel itself send the signal.
+	if v1 := strings.Replace(f.Cgroup(), "/unified/", "/memory/", 1); v1 != f.Cgroup() {
+		w.must(rig.Run("sh", "-c", `echo $$ > "$0"/cgroup.procs && dd if=/dev/zero of=/dev/null bs=40M count=1`, v1))
+	} else {
+		w.must(rig.Run("sh", "-c", `kill -KILL $(tail -n 1 "$0"/cgroup.procs)`, v1))
+	}
+	w.eventually(func() error {
+		body, err := f.Get("/")
+		return expect(err == nil && !strings.Contains(body, process), "a new child", err)
+	})
+	w.contains(w.status(f).WokenBy, "SIGKILL")
+}

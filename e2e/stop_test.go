@@ -18,6 +18,7 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/internal/rig"
+	"github.com/spes/spes/probes"
 )
 
 func (w *world) labelsOf(f *rig.Function) map[string]string {
@@ -140,6 +141,14 @@ func TestFailedStartRefusesCallersAndIsRetried(t *testing.T) {
 	w.must(os.Remove(filepath.Join(f.Dir, "broken")))
 	w.awaitState(f, "warm")
 	w.get(f, "/")
+
+	// Taken out of the agent's hands, it is tried once more and then left.
+	w.stop(f)
+	w.must(os.WriteFile(filepath.Join(f.Dir, "broken"), nil, 0o600))
+	w.refused("failed to start", "preload", "fragile")
+	_, err := f.Container.SetLabels(f.Context(), labels("spes.enable", "false"))
+	w.must(err)
+	w.eventually(func() error { return expect(w.labelsOf(f)["spes.stopped"] == "", "no record", w.labelsOf(f)) })
 }
 
 func TestRestartMonitorDoesNotFight(t *testing.T) {
@@ -215,7 +224,7 @@ func TestFaasdConventions(t *testing.T) {
 func TestNetworkThatEndsWithTheTaskIsNotStopped(t *testing.T) {
 	w := start(t, eager)
 	// As under nerdctl, each task gets a new namespace, and the name is in a label.
-	f := w.create(rig.Spec{Name: "0123abcd", Labels: labels("nerdctl/name", "web", "spes.evict", "stop"), OCI: ownNetwork()})
+	f := w.create(rig.Spec{Name: "0123abcd", Labels: labels("nerdctl/name", "web", "spes.evict", "stop"), OCI: inNetwork("")})
 	w.eventually(func() error { return expect(f.Frozen(), "hibernation in place of a stop", w.spes("status")) })
 	w.contains(w.spes("explain", "web"), "stop: no, because its network namespace does not outlive its task")
 	w.refused("does not outlive", "evict", "--stop", "web")
@@ -238,4 +247,32 @@ func TestStoppedFunctionIsRedeployedOrStartedByAnother(t *testing.T) {
 	w.get(f, "/")
 	w.stop(f)
 	w.get(f, "/")
+
+	// With no agent to see it, the record goes with the container and the gate stays.
+	for _, resume := range []func(){func() { w.must(w.agent.Start()) }, func() { w.spes("release") }} {
+		w.stop(f)
+		w.crashAgent()
+		w.must(errors.Join(f.Delete(), f.Create(), f.Start()))
+		resume()
+		w.get(f, "/")
+	}
+}
+
+func TestCallersThatNoGateWouldSeePreventAStop(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "local"})
+	w.must(probes.InNetns(f.Netns, func() error {
+		return rig.Run("bash", "-c", `exec 3<>/dev/tcp/127.0.0.1/8080 && printf 'GET / HTTP/1.0\r\n\r\n' >&3 && cat <&3`)
+	}))
+	w.contains(w.spes("explain", "local"), "stop: no, because it shares its network namespace")
+	w.deploy(rig.Spec{Name: "sidecar", Port: 9090, Args: []string{"-listen=:9090"}, OCI: inNetwork(f.Netns)})
+	w.refused("another function is in its network namespace", "evict", "--stop", "local")
+}
+
+func TestPortThatTheKernelChoseIsNotWaitedFor(t *testing.T) {
+	w := start(t, byHand+"start_timeout = \"10m\"")
+	f := w.deploy(rig.Spec{Name: "debugged", Args: []string{"-listen=:0,:8080"}})
+	w.stop(f)
+	w.get(f, "/")
+	w.awaitState(f, "warm")
 }

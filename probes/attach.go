@@ -42,13 +42,16 @@ func replaceGates(program *ebpf.Program, attach func(*ebpf.Program, int) error) 
 	})
 }
 
+// checkGates also fails for a namespace with no interface to guard.
 func checkGates() error {
-	return forEachInterface(func(device netlink.Link) error {
-		if len(attachedGates(device)) == 0 {
+	guarded := ErrDetached
+	err := forEachInterface(func(device netlink.Link) error {
+		if guarded = nil; len(attachedGates(device)) == 0 {
 			return ErrDetached
 		}
 		return nil
 	})
+	return errors.Join(err, guarded)
 }
 
 func forEachInterface(visit func(netlink.Link) error) error {

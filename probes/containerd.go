@@ -124,12 +124,13 @@ func (c *Containerd) Inspect(ctx context.Context, ref Ref) (Container, error) {
 		container.Status = TaskCreated
 	case task.Status_RUNNING:
 		container.Status = TaskRunning
-	case task.Status_PAUSED, task.Status_PAUSING:
+	case task.Status_PAUSED:
 		container.Status = TaskPaused
 	case task.Status_STOPPED:
 		container.Status = TaskExited
 	default:
-		return Container{}, fmt.Errorf("the task of %s is in an unknown state: %w", ref, errdefs.ErrUnavailable)
+		// Pausing is not paused: runc may yet refuse.
+		return Container{}, fmt.Errorf("the task of %s is %s: %w", ref, process.Status, errdefs.ErrUnavailable)
 	}
 	return container, nil
 }

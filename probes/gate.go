@@ -61,7 +61,7 @@ func (p *Probes) gate(netns string, ports []uint16, knocked func(Knock), attach 
 	p.gates[g.id] = g
 	p.mu.Unlock()
 	if err == nil {
-		err = InNetns(netns, func() error { return replaceGates(g.objects.SpesGate, attach) })
+		err = InNetns(netns, func() error { return errors.Join(replaceGates(g.objects.SpesGate, attach), checkGates()) })
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("gate %s: %w", netns, err), g.Close())

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -36,7 +37,7 @@ type Sockets struct {
 	ServesUDP bool
 	// Inbound and Outbound count its open TCP connections with others.
 	Inbound, Outbound int
-	// Shared tells whether others have sockets in its network namespace.
+	// Shared tells whether others have sockets in its network namespace, or have called from there.
 	Shared bool
 	// Busy names work in progress, or is empty.
 	Busy string
@@ -62,11 +63,14 @@ func (w *Watch) Sockets(pid int) (summary Sockets, err error) {
 			return err
 		}
 		udp, err := table.list(unix.IPPROTO_UDP, ^uint32(0), w.probes.traffic.Connections.FD())
-		// ENOENT is a kernel without udp_diag.
-		if err != nil && !errors.Is(err, unix.ENOENT) {
+		// A kernel without udp_diag cannot rule out a UDP server.
+		unknown := errors.Is(err, unix.ENOENT)
+		if err != nil && !unknown {
 			return err
 		}
 		summary = summarise(tcp, udp, own)
+		summary.ServesUDP = summary.ServesUDP || unknown
+		summary.Shared = summary.Shared || atomic.LoadUint64(&w.shared.CalledLocally) != 0
 		return nil
 	})
 	return summary, err

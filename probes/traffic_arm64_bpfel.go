@@ -28,17 +28,18 @@ type trafficPrefix struct {
 }
 
 type trafficWatch struct {
-	_            structs.HostLayout
-	Calls        uint64
-	Traffic      uint64
-	TerminatedAt uint64
-	Armed        uint32
-	Leading      uint32
-	KnockedAt    uint64
-	Peer         [4]uint32
-	Port         uint16
-	Signal       uint16
-	Cause        uint32
+	_             structs.HostLayout
+	Calls         uint64
+	Traffic       uint64
+	TerminatedAt  uint64
+	CalledLocally uint64
+	Armed         uint32
+	Leading       uint32
+	KnockedAt     uint64
+	Peer          [4]uint32
+	Port          uint16
+	Signal        uint16
+	Cause         uint32
 }
 
 // Names of all BPF objects in the ELF.

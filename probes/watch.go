@@ -109,7 +109,10 @@ func (p *Probes) Watch(path string, handler Handler) (_ *Watch, err error) {
 			return nil, err
 		}
 	}
-	return w, p.traffic.WatchIds.Update(w.cgroup, w.id, ebpf.UpdateExist)
+	if err := p.traffic.WatchIds.Update(w.cgroup, w.id, ebpf.UpdateExist); err != nil {
+		return nil, err
+	}
+	return w, nil
 }
 
 // register takes ids in rotation, so that a late event does not reach the next owner of an id.
@@ -122,7 +125,7 @@ func (p *Probes) register(w *Watch) error {
 	}
 	w.id = p.freeID()
 	w.shared = &p.shared[w.id]
-	for _, counter := range []*uint64{&w.shared.Calls, &w.shared.Traffic, &w.shared.TerminatedAt} {
+	for _, counter := range []*uint64{&w.shared.Calls, &w.shared.Traffic, &w.shared.TerminatedAt, &w.shared.CalledLocally} {
 		atomic.StoreUint64(counter, 0)
 	}
 	p.watches[w.id] = w

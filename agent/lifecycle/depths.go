@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -31,15 +32,36 @@ func why(err error) string {
 	return strings.TrimPrefix(err.Error(), ErrUnfit.Error()+": ")
 }
 
-func (i *Instance) survey(t *task) (probes.Sockets, error) {
+// reconnectTime is how long a function that has lost an outbound connection still counts as
+// connected: a queue's consumer may be waiting to try again.
+const reconnectTime = time.Hour
+
+// survey is what a task has open, and what that means for its sleep.
+type survey struct {
+	probes.Sockets
+	connected bool
+	// restless is set when it is connected and has a timer running.
+	restless bool
+}
+
+func (i *Instance) survey(t *task) (survey, error) {
 	sockets, err := t.watch.Sockets(t.pid)
 	if errors.Is(err, os.ErrNotExist) {
-		return sockets, busy("its task is ending")
+		err = busy("its task is ending")
 	}
-	if err == nil {
-		i.locked(func() { i.sockets = &sockets })
+	if err != nil {
+		return survey{}, err
 	}
-	return sockets, err
+	found := survey{Sockets: sockets}
+	i.locked(func() {
+		if sockets.Outbound > 0 {
+			t.lastOutbound = time.Now()
+		}
+		found.connected = sockets.Inbound > 0 || time.Since(t.lastOutbound) < reconnectTime
+	})
+	found.restless = found.connected && hasTimer(t.cgroup.processes())
+	i.locked(func() { i.surveyed = &found })
+	return found, nil
 }
 
 // mayHibernate holds the conditions for any eviction. Those on sockets use the last survey.
@@ -57,7 +79,7 @@ func (i *Instance) mayHibernate() error {
 		return unfit("its label spes.evict is never")
 	case i.task != nil && i.task.blind != nil:
 		return unfit("nothing could wake it: " + i.task.blind.Error())
-	case i.sockets != nil && !i.sockets.Reachable:
+	case i.surveyed != nil && !i.surveyed.Reachable:
 		return unfit("it has no socket through which a call could wake it")
 	}
 	return nil
@@ -70,7 +92,10 @@ func (i *Instance) mayStop(ordered bool) error {
 		return err
 	}
 	i.mu.Lock()
-	c, depth, sockets, attached := i.container, i.labels.Evict, i.sockets, i.task != nil && i.task.attached
+	c, depth, sockets, obstacle := i.container, i.labels.Evict, i.surveyed, ""
+	if i.task != nil {
+		obstacle = i.task.unstoppable
+	}
 	i.mu.Unlock()
 	careful := !ordered && depth != DepthStop
 	faasd := i.manager.Faasd.ownsNetwork(c)
@@ -83,6 +108,8 @@ func (i *Instance) mayStop(ordered bool) error {
 		return unfit("it uses the host's network, where no gate can hold its callers")
 	case !faasd && !outlivesTask(c.Netns):
 		return unfit("its network namespace does not outlive its task")
+	case i.manager.sharesNetns(i, c.Netns):
+		return unfit("another function is in its network namespace")
 	case c.Terminal:
 		return unfit("it has a terminal")
 	case sockets == nil:
@@ -93,12 +120,15 @@ func (i *Instance) mayStop(ordered bool) error {
 		return unfit("it listens on no port that the gate could guard")
 	case len(sockets.Ports) > probes.MaxGatedPorts:
 		return unfit(fmt.Sprintf("it listens on more than %d ports", probes.MaxGatedPorts))
-	case careful && sockets.Inbound+sockets.Outbound > 0:
-		return unfit("it has an open connection")
+	case careful && sockets.connected:
+		return unfit("it has an open connection, or has lately had one")
 	case careful && sockets.Shared:
 		return unfit("it shares its network namespace")
-	case careful && attached:
-		return unfit("a client is attached to its output")
+	// Under TLS or HTTP/2, bytes that went out after a request need not be its answer.
+	case sockets.Inbound > 0 && (sockets.restless || sockets.Outbound > 0):
+		return busy("it may still owe an answer on an open connection")
+	case !ordered && obstacle != "":
+		return unfit(obstacle)
 	}
 	return nil
 }

@@ -95,13 +95,15 @@ func (i *Instance) evict(ctx context.Context, reason string, stop, ordered bool)
 	if sockets.Busy != "" {
 		return busy(sockets.Busy)
 	}
-	if stop && !ordered && isFIFO(i.container.Stdout) && i.mayStop(false) == nil && hasClient(i.container.Stdout) {
-		i.locked(func() { t.attached = true })
+	if stop && !ordered && i.Snapshot().Evict == DepthAuto && isFIFO(i.container.Stdout) && i.mayStop(false) == nil && hasClient(i.container.Stdout) {
+		i.locked(func() { t.unstoppable = "a client is attached to its output" })
 	}
 	if err := i.mayStop(ordered); stop && ordered && err != nil {
 		return err
 	} else if stop && err == nil && !i.manager.DryRun {
-		return i.stop(baseline, reason, ordered)
+		if err := i.stop(baseline, reason, ordered); ordered || !errors.Is(err, ErrUnfit) {
+			return err
+		}
 	}
 	if i.manager.DryRun {
 		return unfit("this is a dry run; it would be asleep now")

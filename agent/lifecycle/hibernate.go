@@ -89,7 +89,7 @@ func (i *Instance) prepareFreeze(t *task) (freeze bool, err error) {
 		return false, err
 	case sockets.Busy != "":
 		return false, busy(sockets.Busy)
-	case sockets.Unsettled || sockets.Inbound+sockets.Outbound > 0 && hasTimer(t.cgroup.processes()):
+	case sockets.Unsettled || sockets.restless:
 		return false, nil
 	}
 	i.marked = true

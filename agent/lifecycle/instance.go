@@ -45,8 +45,8 @@ type Instance struct {
 	rousing *rousing
 	// ownPID is the last task that the agent started, whose start is no call.
 	ownPID int
-	// sockets is the last look at them.
-	sockets *probes.Sockets
+	// surveyed is the last look at the task's sockets and timers.
+	surveyed *survey
 
 	wish Wish
 	// evicted is an eviction by order, which overrules the wish.
@@ -73,8 +73,10 @@ type task struct {
 	watch  *probes.Watch
 	blind  error
 	pager  pager
-	// attached is set once a client was found holding the task's output.
-	attached bool
+	// unstoppable is what an attempt found in the way of a stop. Only an order tries again.
+	unstoppable string
+	// lastOutbound is when it was last seen with a connection of its own making.
+	lastOutbound time.Time
 }
 
 // Wish is the agent's decision for one slot.

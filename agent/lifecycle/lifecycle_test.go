@@ -70,9 +70,11 @@ func TestWaitsWithTimeout(t *testing.T) {
 		call(unix.SYS_EPOLL_PWAIT, "0xffffffff"):         false,
 		call(unix.SYS_EPOLL_PWAIT, "0xffffffffffffffff"): false,
 		call(unix.SYS_CLOCK_NANOSLEEP, "0x0"):            true,
-		call(unix.SYS_FUTEX, "0x7ffc"):                   false,
+		call(unix.SYS_FUTEX, "0x7ffc"):                   true,
+		call(unix.SYS_FUTEX, "0x0"):                      false,
+		call(unix.SYS_READ, "0x1"):                       false,
 	} {
-		if waitsWithTimeout(line) != want {
+		if _, timed := blockedIn(line); timed != want {
 			t.Errorf("%q: want %t", line, want)
 		}
 	}

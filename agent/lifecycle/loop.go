@@ -24,7 +24,7 @@ func (i *Instance) run(ctx context.Context) error {
 		case <-ctx.Done():
 		}
 	}
-	return i.letGo("the agent is stopping")
+	return i.letGo("the agent is stopping", (*parking).abandon)
 }
 
 // step moves the instance towards the state that is wanted, and says when to look again.
@@ -95,13 +95,14 @@ func (i *Instance) backOff() time.Duration {
 }
 
 // letGo undoes all that the agent has done to the container, and stops watching its task.
-func (i *Instance) letGo(why string) (err error) {
+// giveUp ends the stop of a function that will not start.
+func (i *Instance) letGo(why string, giveUp func(*parking, context.Context) error) (err error) {
 	i.locked(func() { i.rouse(why, rousing{at: time.Now()}) })
 	if i.parking != nil {
 		if err = i.start(); err != nil && i.parking != nil {
 			ctx, cancel := i.parking.context()
 			defer cancel()
-			err = errors.Join(err, i.parking.abandon(ctx))
+			err = errors.Join(err, giveUp(i.parking, ctx))
 			i.parking = nil
 		}
 	}

@@ -123,6 +123,15 @@ func (m *Manager) Instances() []*Instance {
 	return slices.Collect(maps.Values(m.instances))
 }
 
+// sharesNetns tells whether another container joins the namespace at path, which takes one gate.
+func (m *Manager) sharesNetns(asking *Instance, path string) bool {
+	return path != "" && slices.ContainsFunc(m.Instances(), func(other *Instance) bool {
+		other.mu.Lock()
+		defer other.mu.Unlock()
+		return other != asking && other.state != Absent && other.container.Netns == path
+	})
+}
+
 // Prune forgets the instances whose containers are gone and whose tallies have been taken.
 func (m *Manager) Prune() {
 	m.mu.Lock()

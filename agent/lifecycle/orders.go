@@ -12,6 +12,8 @@ const (
 	// last packets and its garbage collection are no reason to refuse.
 	orderedQuiet = 250 * time.Millisecond
 	orderedLooks = 4
+	// When memory is short, every moment of watching is spent over the budget.
+	shedQuiet = 50 * time.Millisecond
 )
 
 // order is work that the instance's goroutine does for someone who waits.
@@ -72,7 +74,12 @@ func (i *Instance) orderEviction(ctx context.Context, reason string, stop, forMe
 			}
 		}
 		if err != nil {
-			i.locked(func() { i.holdUntil, i.judged, i.evicted = holdUntil, judged, evicted })
+			i.locked(func() {
+				// A hold that came meanwhile stays.
+				if i.judged, i.evicted = judged, evicted; holdUntil.After(i.holdUntil) {
+					i.holdUntil = holdUntil
+				}
+			})
 		}
 		return err
 	})
@@ -85,7 +92,7 @@ func (i *Instance) evictNow(ctx context.Context, reason string, stop, forMemory 
 	} else if err != nil {
 		return err
 	}
-	i.locked(func() { i.holdUntil, i.judged, i.evicted, i.sockets = time.Time{}, i.totalCalls(), true, nil })
+	i.locked(func() { i.holdUntil, i.judged, i.evicted, i.surveyed = time.Time{}, i.totalCalls(), true, nil })
 	now := i.Snapshot()
 	switch {
 	case now.State == Stopped || now.State == Hibernated && !stop:
@@ -97,7 +104,11 @@ func (i *Instance) evictNow(ctx context.Context, reason string, stop, forMemory 
 		return err
 	}
 	i.quiet = i.task.sample()
-	if err := sleep(ctx, orderedQuiet); err != nil {
+	quiet := orderedQuiet
+	if forMemory {
+		quiet = shedQuiet
+	}
+	if err := sleep(ctx, quiet); err != nil {
 		return err
 	}
 	if err := i.quietSince(); err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"syscall"
 	"time"
 
@@ -24,6 +25,8 @@ const (
 	hurriedGrace = time.Second
 	// operationSlack is the time allowed to containerd, on top of the function's own.
 	operationSlack = 30 * time.Second
+
+	firstEphemeralPort = 32768
 )
 
 // errReplaced says that the stopped container was deleted or redeployed.
@@ -41,7 +44,8 @@ type parking struct {
 	// client's requests halfway, and what they leave has to be cleared.
 	inherited bool
 	// netns keeps a faasd task's namespace for its CNI DEL.
-	netns *os.File
+	netns      *os.File
+	leaseFreed bool
 }
 
 // context does not end with the agent's: a step cut in half is harder to undo than to finish.
@@ -69,8 +73,11 @@ func (p *parking) terminate(ctx, hurry context.Context, pid int) error {
 	task, err := container.Task(ctx, nil)
 	if err == nil && int(task.Pid()) == pid {
 		signal, _ := containerd.GetStopSignal(ctx, container, syscall.SIGTERM)
-		if status, _ := task.Status(ctx); status.Status == containerd.Created {
+		switch status, _ := task.Status(ctx); status.Status {
+		case containerd.Created:
 			signal = syscall.SIGKILL
+		case containerd.Paused:
+			return errors.New("someone has paused the task")
 		}
 		p.holdNetns(pid)
 		if err = p.awaitExit(ctx, hurry, task, signal); err == nil {
@@ -111,6 +118,7 @@ func (p *parking) freeLease(ctx context.Context, pid int) error {
 		return nil
 	}
 	defer p.dropNetns()
+	p.leaseFreed = true
 	return p.Faasd.detach(ctx, p.ref, pid, p.netns)
 }
 
@@ -124,11 +132,15 @@ func (p *parking) launch(ctx context.Context, patience time.Duration, created fu
 	defer func() { p.inherited = false }()
 	for began := time.Now(); ; {
 		c, err := p.Containerd.Inspect(ctx, p.ref)
+		if err == nil && !p.leaseFreed && c.PID != p.record.PID {
+			// The stop may have been cut off between the task's deletion and this.
+			_ = p.freeLease(ctx, p.record.PID)
+		}
 		switch {
 		case errdefs.IsNotFound(err):
 			return 0, errReplaced
 		case err != nil:
-		case (c.Status == probes.TaskRunning || c.Status == probes.TaskPaused) && (c.PID != p.record.PID || !p.record.Committed):
+		case p.record.isOver(c):
 			return c.PID, nil
 		case c.Labels[stoppedLabel] == "":
 			return 0, errReplaced
@@ -201,11 +213,15 @@ func (p *parking) awaitListening(ctx context.Context, pid int) error {
 				ready, _ = probes.Listening(pid, p.record.Ports)
 			}
 			waited := time.Since(began)
-			if len(ready) == len(p.record.Ports) || waited > p.StartTimeout {
+			missing := slices.ContainsFunc(p.record.Ports, func(port uint16) bool {
+				// A port that the kernel chose will not be the same again.
+				return port < firstEphemeralPort && !slices.Contains(ready, port)
+			})
+			if len(ready) > 0 && !missing || waited > p.StartTimeout {
 				return nil
 			}
 			// Polling adds at most a fiftieth to the start-up.
-			pause := unix.NsecToTimespec(int64(max(time.Millisecond, waited/50)))
+			pause := unix.NsecToTimespec(int64(min(max(time.Millisecond, waited/50), 20*time.Millisecond)))
 			exited, _ = unix.Ppoll([]unix.PollFd{{Fd: int32(pidfd), Events: unix.POLLIN}}, &pause, nil)
 		}
 	}

@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"bytes"
+	"debug/buildinfo"
 	"os"
 	"path/filepath"
 	"slices"
@@ -40,8 +41,8 @@ type timeoutArgument struct {
 	forever int32
 }
 
-// Futexes are left out: most runtimes keep a housekeeping thread in a timed one.
 var timedWaits = map[int64]timeoutArgument{
+	unix.SYS_FUTEX:           {3, 0},
 	unix.SYS_EPOLL_PWAIT:     {3, -1},
 	unix.SYS_EPOLL_PWAIT2:    {3, 0},
 	unix.SYS_PPOLL:           {2, 0},
@@ -55,35 +56,52 @@ func hasTimer(pids []int) bool {
 	for _, pid := range pids {
 		threads, _ := filepath.Glob(procPath(pid, "task/*/syscall"))
 		for _, path := range threads {
-			if content, err := os.ReadFile(path); err == nil && waitsWithTimeout(string(content)) {
+			content, err := os.ReadFile(path)
+			// Go's timers wait in epoll; its one timed futex is the runtime's own housekeeping.
+			if call, timed := blockedIn(string(content)); err == nil && timed && (call != unix.SYS_FUTEX || !isGo(pid)) {
 				return true
 			}
+		}
+		if slices.Contains(openFiles(procPath(pid, "fd")), "anon_inode:[timerfd]") {
+			return true
 		}
 	}
 	return false
 }
 
-// waitsWithTimeout reads a line of /proc/PID/syscall.
-func waitsWithTimeout(line string) bool {
+// blockedIn reads a line of /proc/PID/syscall. A thread that is in no system call counts as timed.
+func blockedIn(line string) (call int64, timed bool) {
 	fields := strings.Fields(line)
 	if len(fields) < 7 {
-		return true
+		return -1, true
 	}
-	number, _ := strconv.ParseInt(fields[0], 10, 64)
-	timeout, waits := timedWaits[number]
+	call, _ = strconv.ParseInt(fields[0], 10, 64)
+	timeout, waits := timedWaits[call]
 	value, _ := strconv.ParseUint(fields[1+timeout.index], 0, 64)
-	return waits && int32(value) != timeout.forever
+	return call, waits && int32(value) != timeout.forever
+}
+
+func isGo(pid int) bool {
+	_, err := buildinfo.ReadFile(procPath(pid, "exe"))
+	return err == nil
+}
+
+// openFiles returns the targets of the links in a process's fd directory.
+func openFiles(dir string) (targets []string) {
+	descriptors, _ := os.ReadDir(dir)
+	for _, descriptor := range descriptors {
+		target, _ := os.Readlink(filepath.Join(dir, descriptor.Name()))
+		targets = append(targets, target)
+	}
+	return targets
 }
 
 // hasClient tells whether a process other than a shim has the FIFO at path open.
 func hasClient(path string) bool {
-	descriptors, _ := filepath.Glob("/proc/[0-9]*/fd/*")
-	return slices.ContainsFunc(descriptors, func(descriptor string) bool {
-		if target, _ := os.Readlink(descriptor); target != path {
-			return false
-		}
-		name, _ := os.ReadFile(filepath.Join(descriptor, "../../comm"))
-		return !bytes.HasPrefix(name, []byte("containerd-shim"))
+	processes, _ := filepath.Glob("/proc/[0-9]*")
+	return slices.ContainsFunc(processes, func(process string) bool {
+		name, _ := os.ReadFile(process + "/comm")
+		return !bytes.HasPrefix(name, []byte("containerd-shim")) && slices.Contains(openFiles(process+"/fd"), path)
 	})
 }
 

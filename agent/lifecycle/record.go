@@ -48,6 +48,12 @@ func readStopRecord(labels map[string]string) (record stopRecord, found bool) {
 	return record, err == nil
 }
 
+// isOver tells whether the container has a task that the stop has not touched, or that someone
+// has paused since.
+func (r stopRecord) isOver(c probes.Container) bool {
+	return c.Status == probes.TaskPaused || c.Status == probes.TaskRunning && (c.PID != r.PID || !r.Committed)
+}
+
 // write stores the record and hides the container from the restart monitor, in one update.
 func (r stopRecord) write(ctx context.Context, client *probes.Containerd, ref probes.Ref) error {
 	encoded, _ := json.Marshal(r)

@@ -38,9 +38,13 @@ const execHold = 2 * time.Second
 func (i *Instance) refresh(ctx context.Context) error {
 	i.locked(func() { i.stale, i.looking = false, true })
 	defer i.locked(func() { i.looking = false })
-	waiting, cancel := i.interruptible(ctx)
-	defer cancel()
-	c, err := i.manager.Containerd.Inspect(waiting, i.ref)
+	// A wake goes first, unless it is itself waiting out a back-off.
+	if i.parking == nil || time.Now().After(i.notBefore) {
+		var cancel context.CancelFunc
+		ctx, cancel = i.interruptible(ctx)
+		defer cancel()
+	}
+	c, err := i.manager.Containerd.Inspect(ctx, i.ref)
 	if err != nil && !errdefs.IsNotFound(err) {
 		i.locked(func() { i.stale = true })
 		return err
@@ -50,10 +54,13 @@ func (i *Instance) refresh(ctx context.Context) error {
 		i.relabel(c)
 	}
 	if record, found := readStopRecord(c.Labels); found && i.parking == nil {
-		i.inherit(record)
+		if err := i.inherit(record, c); err != nil {
+			i.locked(func() { i.stale = true })
+			return err
+		}
 	}
 	if !managed {
-		if err := i.letGo("the end of its management"); err != nil {
+		if err := i.letGo("the end of its management", (*parking).finish); err != nil {
 			i.log.Error("could not start a function that is no longer managed", "error", err)
 		}
 		i.settle(Absent, "its container was deleted, or is no longer selected")
@@ -72,6 +79,9 @@ func (i *Instance) refresh(ctx context.Context) error {
 		return nil
 	}
 	if i.task == nil {
+		if !i.manager.sharesNetns(i, c.Netns) {
+			removeOrphanGate(c)
+		}
 		i.adoptTask(c.PID)
 	}
 	switch c.Status {

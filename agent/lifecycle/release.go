@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/spes/spes/probes"
 )
 
 // ErrNoContainerd says that nobody can tell whether any function is stopped.
@@ -39,7 +41,22 @@ func StartStopped(ctx context.Context, options Options) (started []string, failu
 		}
 	}
 	_ = group.Wait()
+	for ref, labels := range all {
+		if selected(ref, labels) {
+			if c, err := options.Containerd.Inspect(ctx, ref); err == nil {
+				removeOrphanGate(c)
+			}
+		}
+	}
 	return started, failure
+}
+
+// removeOrphanGate covers a stopped container that was replaced while no agent ran: the record
+// went with the container, and the gate stayed with the network namespace.
+func removeOrphanGate(c probes.Container) {
+	if outlivesTask(c.Netns) {
+		_ = probes.RemoveGate(c.Netns)
+	}
 }
 
 func (p *parking) release() error {

@@ -19,7 +19,7 @@ func (i *Instance) stop(baseline uint64, reason string, ordered bool) error {
 		Boot: bootID(), PID: t.pid, Netns: c.Netns,
 		Stdin: c.Stdin, Stdout: c.Stdout, Stderr: c.Stderr, Restart: c.Labels[restartLabel],
 	}}
-	i.locked(func() { p.record.Ports = i.sockets.Ports })
+	i.locked(func() { p.record.Ports = i.surveyed.Ports })
 	ctx, cancel := p.context()
 	defer cancel()
 	i.weigh()
@@ -53,18 +53,21 @@ func (i *Instance) stop(baseline uint64, reason string, ordered bool) error {
 // shutGate takes the instance to stopping, or fails with nothing done that finish cannot undo.
 func (i *Instance) shutGate(ctx context.Context, p *parking, baseline uint64, reason string, ordered bool) error {
 	t := i.task
+	var called atomic.Bool
+	var err error
 	if p.record.Netns == "" {
 		// Without faasd's network the task could not be started again.
-		if _, err := p.Faasd.network(); err != nil {
-			return unfit(err.Error())
+		_, err = p.Faasd.network()
+	}
+	if err == nil {
+		if err := p.record.write(ctx, p.Containerd, i.ref); err != nil {
+			return err
 		}
+		err = i.placeGate(p, &called)
 	}
-	if err := p.record.write(ctx, p.Containerd, i.ref); err != nil {
-		return err
-	}
-	var called atomic.Bool
-	if err := i.placeGate(p, &called); err != nil {
-		return err
+	if err != nil {
+		i.locked(func() { t.unstoppable = err.Error() })
+		return unfit(err.Error())
 	}
 	sockets, err := i.survey(t)
 	if err != nil {
@@ -105,13 +108,13 @@ func (i *Instance) placeGate(p *parking, called *atomic.Bool) (err error) {
 }
 
 // inherit takes over a stop that an earlier agent made, or that could not be undone, and ends it.
-func (i *Instance) inherit(record stopRecord) {
+func (i *Instance) inherit(record stopRecord, c probes.Container) error {
 	p := &parking{Options: i.manager.Options, ref: i.ref, record: record, inherited: true}
-	if record.Boot != bootID() {
-		if err := p.release(); err != nil {
-			i.log.Warn("could not clear a stop from before the last boot", "error", err)
-		}
-		return
+	// Only the clean-up is left after a reboot, or for a task that this agent has seen through.
+	if record.Boot != bootID() || i.task != nil && i.task.pid == c.PID && record.isOver(c) {
+		ctx, cancel := p.context()
+		defer cancel()
+		return p.finish(ctx)
 	}
 	i.dropTask()
 	i.parking = p
@@ -121,6 +124,7 @@ func (i *Instance) inherit(record stopRecord) {
 	})
 	// Without a new gate the old one goes on dropping SYNs, and callers retransmit.
 	_ = i.placeGate(p, new(atomic.Bool))
+	return nil
 }
 
 // refreshParked ends a stop once someone else has started or replaced the container.

@@ -12,6 +12,8 @@ type rousing struct {
 	at time.Time
 	// preload brings back all of the memory; otherwise the function takes what it needs.
 	preload bool
+	// thawedIn is the time from at to the thaw.
+	thawedIn time.Duration
 }
 
 // handler keeps the methods of probes.Handler off Instance's own list.
@@ -23,7 +25,8 @@ func (h handler) Knocked(knock probes.Knock) {
 	asleep := h.state != Warm
 	thawed := h.rouse(knock.String(), rousing{at: knock.At})
 	cold := asleep && knock.Cause == probes.CauseRequest
-	if cold {
+	// Callers who come while it is still starting share one cold start.
+	if cold && (thawed || h.totalCalls() == h.callsAsleep) {
 		h.outcome = outcomeCold
 	}
 	function := h.labels.Function
@@ -45,7 +48,7 @@ func (i *Instance) rouse(why string, wake rousing) (thawed bool) {
 	case hibernating, Hibernated:
 		i.become(Warm)
 		i.thaw()
-		thawed = true
+		thawed, wake.thawedIn = true, time.Since(wake.at)
 	case stopping, Stopped:
 		if i.rousing != nil {
 			return false
@@ -127,7 +130,7 @@ func (i *Instance) finishWake(ctx context.Context) {
 		}
 		return
 	}
-	i.log.Debug("woken", "by", i.Snapshot().WokenBy)
+	i.log.Debug("woken", "by", i.Snapshot().WokenBy, "thawed_in", wake.thawedIn)
 	if state == Warm && wake.preload {
 		t.pager.pageIn(ctx)
 		i.measureWake(time.Since(wake.at))

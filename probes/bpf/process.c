@@ -10,7 +10,7 @@ struct css_set { struct cgroup *dfl_cgrp; };
 struct task_struct { struct css_set *cgroups; };
 #pragma clang attribute pop
 
-enum { SIGINT = 2, SIGQUIT = 3, SIGTERM = 15 };
+enum { SIGINT = 2, SIGQUIT = 3, SIGKILL = 9, SIGTERM = 15 };
 enum { SI_USER = 0, SI_QUEUE = -1, SI_TKILL = -6, SI_CODE_OFFSET = 8, SEND_SIG_PRIV = 1 };
 
 struct {
@@ -41,17 +41,17 @@ int spes_signal(struct bpf_raw_tracepoint_args *ctx)
 {
 	__u64 info = ctx->args[1];
 	struct task_struct *task = (void *)ctx->args[2];
-	int code = SI_USER;
-	if (info == SEND_SIG_PRIV)
-		return 0;
-	if (info)
+	int signal = ctx->args[0], code = SI_USER;
+	if (info > SEND_SIG_PRIV)
 		bpf_probe_read_kernel(&code, sizeof(code), (void *)info + SI_CODE_OFFSET);
-	// The function's own timers and children are no reason to wake it.
-	if (code != SI_USER && code != SI_QUEUE && code != SI_TKILL)
+	// The function's own timers and children are no reason to wake it. The OOM killer is: a
+	// frozen parent could neither replace its child nor exit.
+	bool sent = info != SEND_SIG_PRIV && (code == SI_USER || code == SI_QUEUE || code == SI_TKILL);
+	if (!sent && signal != SIGKILL)
 		return 0;
 	__u64 cgroup = BPF_CORE_READ(task, cgroups, dfl_cgrp, kn, id);
-	if (cgroup != bpf_get_current_cgroup_id())
-		disturb(cgroup, CAUSE_SIGNAL, ctx->args[0]);
+	if (signal == SIGKILL || cgroup != bpf_get_current_cgroup_id())
+		disturb(cgroup, CAUSE_SIGNAL, signal);
 	return 0;
 }
 

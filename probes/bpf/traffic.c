@@ -126,8 +126,10 @@ static __always_inline void note(struct watch *w, __u32 id, struct packet *p, en
 	knock(w, id, role == ROLE_IGNORED ? CAUSE_IGNORED : request ? CAUSE_REQUEST : CAUSE_PACKET);
 }
 
-static __always_inline void count_call(struct watch *w, __u32 id)
+static __always_inline void count_call(struct watch *w, __u32 id, struct packet *p)
 {
+	if (p->source[3] == p->destination[3])
+		w->called_locally = true;
 	__sync_fetch_and_add(&w->calls, 1);
 	if (w->leading) {
 		w->leading = 0;
@@ -193,7 +195,7 @@ int spes_ingress(struct __sk_buff *skb)
 	// The knock goes first: a function's own wake matters more than its followers'.
 	note(w, id, &p, role, call || opening);
 	if (call)
-		count_call(w, id);
+		count_call(w, id, &p);
 	return PASS;
 }
 

@@ -12,6 +12,8 @@ struct watch {
 	// Grows with everything that shows the function in use.
 	__u64 traffic;
 	__u64 terminated_at;
+	// Set by a caller inside the function's own network namespace, whom no gate would see.
+	__u64 called_locally;
 	// Set by the agent; cleared here when the one event that each asks for is sent.
 	__u32 armed;
 	__u32 leading;

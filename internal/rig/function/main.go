@@ -14,6 +14,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"os/exec"
 	"os/signal"
 	"strings"
 	"syscall"
@@ -29,6 +30,7 @@ var (
 	consume     = flag.String("consume", "", "address of a queue whose lines to echo")
 	idleTimeout = flag.Duration("idle-timeout", 0, "close idle connections after this")
 	failIf      = flag.String("fail-if", "", "exit at the start if this file exists")
+	supervise   = flag.Bool("supervise", false, "only run a child with the flags after --, again and again")
 	exitAfter   = flag.Duration("exit-after", 0, "only wait this long, and exit")
 
 	heap []byte
@@ -39,6 +41,11 @@ func main() {
 	if *exitAfter > 0 {
 		time.Sleep(*exitAfter)
 		return
+	}
+	if *supervise {
+		for {
+			_ = exec.Command(os.Args[0], flag.Args()...).Run()
+		}
 	}
 	if _, err := os.Stat(*failIf); err == nil {
 		log.Fatal("told to fail")
@@ -54,8 +61,7 @@ func main() {
 		go echoUDP(must(net.ListenPacket("udp", *udp)))
 	}
 	if *consume != "" {
-		queue := must(net.Dial("tcp", *consume))
-		go echoLines(queue, queue)
+		go consumeQueue()
 	}
 	for address := range strings.FieldsFuncSeq(*listen, func(r rune) bool { return r == ',' }) {
 		listener := must(net.Listen("tcp", address))
@@ -150,6 +156,15 @@ func call(w http.ResponseWriter, url string) bool {
 		return false
 	}
 	return true
+}
+
+func consumeQueue() {
+	for ; ; time.Sleep(3 * time.Second) {
+		if queue, err := net.Dial("tcp", *consume); err == nil {
+			echoLines(queue, queue)
+			queue.Close()
+		}
+	}
 }
 
 func echoLines(to io.Writer, from io.Reader) {
