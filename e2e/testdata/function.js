@@ -1,10 +1,9 @@
 // A function of about 90 MB: a table built at start-up, of which each request reads a few rows.
 const http = require('http');
-const crypto = require('crypto');
 
 const rows = [];
-for (let id = 0; id < 150000; id++) {
-  rows.push({ id, name: `row-${id}`, tags: [id % 7, id % 11], digest: crypto.createHash('md5').update(`${id}`).digest('hex') });
+for (let id = 0; id < 260000; id++) {
+  rows.push({ id, name: `row-${id}`, tags: [id % 7, id % 11], price: id * 1.5 });
 }
 
 http.createServer((request, response) => {

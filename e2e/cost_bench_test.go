@@ -1,0 +1,198 @@
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/agent/replay"
+	"github.com/spes/spes/agent/replay/generate"
+	"github.com/spes/spes/internal/rig"
+	"github.com/spes/spes/state/history"
+)
+
+func (w *world) createMany(prefix string, count int, args ...string) (functions []*rig.Function) {
+	for at := range count {
+		functions = append(functions, w.create(rig.Spec{Name: fmt.Sprint(prefix, at), Args: args}))
+	}
+	return functions
+}
+
+// BenchmarkTargetPacketToThaw takes its times from the agent's log: from the kernel's stamp on the
+// packet to the end of the write that thaws.
+func BenchmarkTargetPacketToThaw(b *testing.B) {
+	w := newWorld(b, byHand)
+	probes, others := w.createMany("probe", 20), w.createMany("other", 50, "-heap=16")
+	w.must(w.agent.Start())
+	w.awaitState(others[len(others)-1], "warm")
+	thawedIn := regexp.MustCompile(`container=fn/probe\d+ by="a request[^"]*" thawed_in=(\S+)`)
+	measure := func() (samples []time.Duration) {
+		logged := len(w.agent.Log())
+		for range 25 {
+			var evictions sync.WaitGroup
+			for _, f := range probes {
+				evictions.Go(func() { _, _ = w.agent.Evict(b.Context(), f.ID, false) })
+			}
+			evictions.Wait()
+			for _, f := range probes {
+				time.Sleep(30 * time.Millisecond)
+				w.get(f, "/")
+			}
+		}
+		for _, match := range thawedIn.FindAllStringSubmatch(w.agent.Log()[logged:], -1) {
+			took, err := time.ParseDuration(match[1])
+			w.must(err)
+			samples = append(samples, took)
+		}
+		return samples
+	}
+	quiet := measure()
+	ctx, cancel := context.WithCancel(b.Context())
+	var paging sync.WaitGroup
+	for _, f := range others {
+		paging.Go(func() {
+			for ctx.Err() == nil {
+				_, _ = w.agent.Evict(ctx, f.ID, false)
+				_, _ = w.agent.Preload(ctx, f.ID)
+			}
+		})
+	}
+	busy := measure()
+	cancel()
+	paging.Wait()
+	for name, samples := range map[string][]time.Duration{"quiet": quiet, "paging": busy} {
+		b.ReportMetric(milliseconds(quantile(samples, 0.5)), name+"-P50-ms")
+		b.ReportMetric(milliseconds(quantile(samples, 0.99)), name+"-P99-ms")
+	}
+	b.ReportMetric(float64(quantile(busy, 0.99))/float64(quantile(quiet, 0.99)), "paging/quiet-P99")
+}
+
+// BenchmarkTargetWarmThroughput runs with and without the agent in turns, and pairs the turns.
+func BenchmarkTargetWarmThroughput(b *testing.B) {
+	w := newWorld(b, byHand)
+	f := w.create(rig.Spec{Name: "warm"})
+	rate := func() float64 {
+		var answered atomic.Int64
+		var callers sync.WaitGroup
+		began := time.Now()
+		for range 8 {
+			callers.Go(func() {
+				client := w.node.HTTP(true)
+				defer client.CloseIdleConnections()
+				for time.Since(began) < time.Second {
+					if _, err := rig.Get(client, f.URL("/")); err != nil {
+						b.Error(err)
+					}
+					answered.Add(1)
+				}
+			})
+		}
+		callers.Wait()
+		return float64(answered.Load()) / time.Since(began).Seconds()
+	}
+	watch := func() {
+		w.must(w.agent.Start())
+		w.awaitState(f, "warm")
+	}
+	var ratios, alone []float64
+	for range 31 {
+		before := rate()
+		watch()
+		watched := rate()
+		w.must(w.agent.Stop(syscall.SIGTERM))
+		ratios, alone = append(ratios, 2*watched/(before+rate())), append(alone, before)
+	}
+	slices.Sort(ratios)
+	slices.Sort(alone)
+	b.ReportMetric(alone[len(alone)/2], "no-agent-requests/s")
+	b.ReportMetric(100*ratios[len(ratios)/2], "%-of-no-agent")
+	b.Logf("quartiles of the pairs: %.1f%% and %.1f%%", 100*ratios[len(ratios)/4], 100*ratios[3*len(ratios)/4])
+
+	// Keeping statistics has a cost of its own, so they get a separate turn.
+	watch()
+	statistics, err := ebpf.EnableStats(unix.BPF_STATS_RUN_TIME)
+	w.must(err)
+	defer statistics.Close()
+	rate()
+	for _, attached := range w.linksOn(f) {
+		info, err := attached.Info()
+		w.must(err)
+		program, err := ebpf.NewProgramFromID(info.Program)
+		w.must(err)
+		stats, err := program.Stats()
+		w.must(err)
+		described, err := program.Info()
+		w.must(err)
+		b.ReportMetric(float64(stats.Runtime)/float64(stats.RunCount), strings.TrimPrefix(described.Name, "spes_")+"-ns/packet")
+		program.Close()
+		attached.Close()
+	}
+}
+
+// eventLog writes frames, moved by shift.
+func (w *world) eventLog(slot time.Duration, functions []history.Function, frames []history.Frame, shift history.Slot) *bytes.Buffer {
+	functions = slices.Clone(functions)
+	for at := range functions {
+		functions[at].Since += shift
+	}
+	var log bytes.Buffer
+	w.must(replay.WriteLog(&log, slot, functions, func(yield func(history.Frame) bool) {
+		for _, frame := range frames {
+			if frame.Slot += shift; !yield(frame) {
+				return
+			}
+		}
+	}))
+	return &log
+}
+
+// BenchmarkTargetIdleAgent gives an agent 200 containers and 14 generated days, and no traffic.
+// It still preloads and evicts as the history tells it to.
+func BenchmarkTargetIdleAgent(b *testing.B) {
+	w := newWorld(b, "")
+	w.createMany("f", 200)
+	workload := generate.New(1, 200)
+	for at := range workload.Functions {
+		workload.Functions[at].Name = fmt.Sprint("fn/f", at)
+	}
+	var frames []history.Frame
+	for frame := range workload.Frames(14) {
+		frame.Calls = slices.Clone(frame.Calls)
+		frames = append(frames, frame)
+	}
+	w.must(w.agent.Configure(""))
+	w.must(w.agent.Start())
+	now := history.SlotAt(time.Now(), time.Minute)
+	_, err := w.agent.Import(b.Context(), w.eventLog(time.Minute, workload.Functions, frames, now-1-frames[len(frames)-1].Slot))
+	w.must(err)
+	w.must(w.agent.Stop(syscall.SIGTERM))
+
+	began := time.Now()
+	w.must(w.agent.Start())
+	b.ReportMetric(time.Since(began).Seconds(), "start-s")
+	// The first full slot evicts most of the 200, which is not idling.
+	time.Sleep(90 * time.Second)
+	const period = 2 * time.Minute
+	before := cpuTime(w.agent.PID())
+	var resident int64
+	for range period / time.Second {
+		time.Sleep(time.Second)
+		resident = max(resident, w.agent.Resident())
+	}
+	b.ReportMetric(100*float64(cpuTime(w.agent.PID())-before)/float64(period), "%-of-a-core")
+	b.ReportMetric(float64(resident)/1e6, "resident-MB")
+	status, err := w.agent.Status(b.Context())
+	w.must(err)
+	b.ReportMetric(float64(status.Health.StoreBytes)/1e6, "store-MB")
+}
