@@ -31,10 +31,13 @@ type chart struct {
 // pen is how one policy is drawn.
 type pen struct{ Name, Colour, Dashes string }
 
-// penFor dashes every other policy, so that neighbours that coincide can both be seen.
 func penFor(policy string) pen {
-	i := max(slices.Index(catalog.Names(), policy), 0)
-	return pen{policy, palette[i%len(palette)], []string{"none", "7 4"}[i%2]}
+	p := pen{policy, palette[max(slices.Index(catalog.Names(), policy), 0)%len(palette)], "none"}
+	// Where each function is its own app, a solid line would hide hybrid-function's.
+	if policy == "hybrid-app" {
+		p.Dashes = "6 5"
+	}
+	return p
 }
 
 type curve struct {
@@ -156,7 +159,7 @@ func tradeOff(title, yLabel string, chosen, sweep *Outcome, counts bool, value f
 	for _, r := range slices.Concat(chosen.Results, sweep.Results) {
 		xs, ys = append(xs, float64(r.WastedMemoryTime)), append(ys, value(r))
 	}
-	p := plane{countAxis(xs), linearAxis(slices.Max(ys))}
+	p := plane{linearAxis(slices.Max(xs)), linearAxis(slices.Max(ys))}
 	if counts {
 		p.y = countAxis(ys)
 	}
