@@ -3,6 +3,7 @@ package replay
 import (
 	"bytes"
 	"compress/gzip"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -18,6 +19,9 @@ import (
 	"github.com/spes/spes/agent/replay/generate"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 func readText(text string) (*Trace, error) {
 	return ReadStream("in.csv", strings.NewReader(text), ReadOptions{})

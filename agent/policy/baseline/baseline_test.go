@@ -1,6 +1,7 @@
 package baseline
 
 import (
+	"flag"
 	"math"
 	"slices"
 	"strings"
@@ -12,6 +13,9 @@ import (
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // driver follows a policy's loaded set as the daemon does.
 type driver struct {

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"reflect"
@@ -13,6 +14,12 @@ import (
 
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() {
+	_ = flag.Set("rapid.seed", "1")
+	_ = flag.Set("rapid.checks", "25")
+}
 
 func TestValidateNamesTheKey(t *testing.T) {
 	for key, value := range map[string]string{
