@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -89,7 +90,7 @@ func TestOwnIdleTimeoutFiresOnTime(t *testing.T) {
 	w.body(w.ask(connection, reader, "/"))
 	w.spes("evict", "impatient")
 	_, err := reader.ReadByte()
-	w.must(expect(err == io.EOF, "the function to close the connection", err)) //nolint:errorlint // Readers return it bare.
+	w.must(expect(errors.Is(err, io.EOF), "the function to close the connection", err))
 }
 
 func TestBusyFunctionIsNotEvicted(t *testing.T) {

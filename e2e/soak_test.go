@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/internal/rig"
 	"github.com/spes/spes/probes"
 )
@@ -125,7 +126,8 @@ func TestSoak(t *testing.T) {
 			for random := rand.New(rand.NewPCG(*seed, uint64(2*at+1))); going(); time.Sleep(time.Duration(random.Int64N(int64(400 * time.Millisecond)))) {
 				was, _ := w.agent.Function(f.String())
 				turn.Lock()
-				now, err := was, error(nil)
+				var now api.Function
+				var err error
 				if choice := random.IntN(4); choice == 0 {
 					now, err = w.agent.Preload(t.Context(), f.ID)
 				} else {

@@ -53,11 +53,15 @@ func (w *world) nodeImage() rig.Image {
 func BenchmarkTargetFirstRequest(b *testing.B) {
 	w := newWorld(b, byHand)
 	w.must(w.agent.Start())
+	// The sleeper keeps one process throughout. In its own namespace it has its own copy of the
+	// image, and is started as after a boot, so that its code is charged to it and evicted too.
 	image := w.nodeImage()
-	// The sleeper keeps one process throughout, as it would in service.
-	sleeper, restarted := w.deploy(rig.Spec{Name: "sleeper", Image: image}), w.deploy(rig.Spec{Name: "restarted", Image: image})
-	// A fresh image's pages are dirty, and those of a deployed one are not.
-	syscall.Sync()
+	sleeper := w.deploy(rig.Spec{Name: "sleeper", Namespace: "alone", Image: image})
+	w.must(sleeper.Stop(syscall.SIGTERM))
+	w.must(rig.Run("find", w.node.Dir, "-path", "*/snapshots/*", "-type", "f", "-exec", "sh", "-c",
+		`sync "$0" && dd if="$0" iflag=nocache count=0`, "{}", ";"))
+	w.must(sleeper.Start())
+	restarted := w.deploy(rig.Spec{Name: "restarted", Image: image})
 	w.requests(w.node.HTTP(false), sleeper.URL("/"), 50)
 	b.ReportMetric(float64(sleeper.Memory())/1e6, "warm-MB")
 	evict := func(f *rig.Function, stop bool) {

@@ -23,39 +23,35 @@ func (s span) end() uintptr { return s.start + s.length }
 const (
 	pagePresent = 1 << 63
 	pageSwapped = 1 << 62
+	pageOfFile  = 1 << 61
 )
 
-// mapping is a range of addresses that has pages in RAM or in swap, which the kernel can move.
-type mapping struct {
-	span
-	file bool
-}
-
-func mappingsOf(pid int) (mappings []mapping) {
+// mappingsOf returns the ranges that have pages in RAM or in swap, and that the kernel can move.
+func mappingsOf(pid int) (mappings []span) {
 	smaps, err := os.Open(procPath(pid, "smaps"))
 	if err != nil {
 		return nil
 	}
 	defer smaps.Close()
-	var current mapping
+	var current span
 	var used bool
 	for lines := bufio.NewScanner(smaps); lines.Scan(); {
-		line := lines.Bytes()
+		line := lines.Text()
 		if len(line) == 0 {
 			continue
 		}
 		switch first := line[0]; {
 		case first >= 'a' || first <= '9':
-			fields := strings.Fields(string(line))
+			fields := strings.Fields(line)
 			from, to, _ := strings.Cut(fields[0], "-")
 			start, _ := strconv.ParseUint(from, 16, 64)
 			end, _ := strconv.ParseUint(to, 16, 64)
-			current, used = mapping{span{uintptr(start), uintptr(end - start)}, len(fields) > 4 && fields[4] != "0"}, false
-		case hasPrefix(line, "Rss:") || hasPrefix(line, "Swap:"):
-			used = used || !strings.HasSuffix(string(line), " 0 kB")
-		case hasPrefix(line, "VmFlags:") && used:
+			current, used = span{uintptr(start), uintptr(end - start)}, false
+		case strings.HasPrefix(line, "Rss:") || strings.HasPrefix(line, "Swap:"):
+			used = used || !strings.HasSuffix(line, " 0 kB")
+		case strings.HasPrefix(line, "VmFlags:") && used:
 			// Locked, huge and device pages cannot be paged.
-			if !slices.ContainsFunc(strings.Fields(string(line)), func(flag string) bool {
+			if !slices.ContainsFunc(strings.Fields(line), func(flag string) bool {
 				return flag == "lo" || flag == "ht" || flag == "pf" || flag == "io"
 			}) {
 				mappings = append(mappings, current)
@@ -65,36 +61,41 @@ func mappingsOf(pid int) (mappings []mapping) {
 	return mappings
 }
 
-func hasPrefix(line []byte, prefix string) bool {
-	return len(line) >= len(prefix) && string(line[:len(prefix)]) == prefix
-}
-
 // sparseMapping is the size past which a mapping is not scanned page by page.
 const sparseMapping = 64 << 30
 
-// pagesWith returns the runs of pages in mappings whose pagemap entries have one of bits.
-func pagesWith(pid int, mappings []mapping, bits uint64) (runs []span) {
+// pages is where a process's memory is, as runs of pages.
+type pages struct {
+	anonymous, file, swapped []span
+}
+
+func pagesOf(pid int) (found pages) {
 	pagemap, err := os.Open(procPath(pid, "pagemap"))
 	if err != nil {
-		return nil
+		return found
 	}
 	defer pagemap.Close()
 	entries := make([]uint64, 4096)
-	for _, m := range mappings {
+	for _, m := range mappingsOf(pid) {
 		for address := m.start; address < m.end() && m.length < sparseMapping; {
 			batch := entries[:min(uintptr(len(entries)), (m.end()-address)/pageSize)]
 			if _, err := pagemap.ReadAt(unsafe.Slice((*byte)(unsafe.Pointer(&batch[0])), 8*len(batch)), int64(address/pageSize*8)); err != nil {
-				return runs
+				return found
 			}
 			for _, entry := range batch {
-				if entry&bits != 0 {
-					runs = extend(runs, span{address, pageSize})
+				switch page := (span{address, pageSize}); entry & (pagePresent | pageSwapped | pageOfFile) {
+				case pagePresent:
+					found.anonymous = extend(found.anonymous, page)
+				case pagePresent | pageOfFile:
+					found.file = extend(found.file, page)
+				case pageSwapped:
+					found.swapped = extend(found.swapped, page)
 				}
 				address += pageSize
 			}
 		}
 	}
-	return runs
+	return found
 }
 
 // extend appends a span that starts no earlier than the last of runs.

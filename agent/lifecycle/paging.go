@@ -2,10 +2,10 @@ package lifecycle
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strconv"
 	"time"
 	"unsafe"
@@ -28,20 +28,21 @@ type pager struct {
 	files map[int][]span
 }
 
+// pageOut takes the heap first, which is most of the work and can be cut short by a wake.
 func (p *pager) pageOut(ctx context.Context) {
 	files := map[int][]span{}
 	for _, pid := range p.cgroup.processes() {
-		mappings := mappingsOf(pid)
-		present := pagesWith(pid, mappings, pagePresent)
-		used := union(p.files[pid], pagesWith(pid, slices.DeleteFunc(mappings, func(m mapping) bool { return !m.file }), pagePresent))
+		found := pagesOf(pid)
+		used := union(p.files[pid], found.file)
 		files[pid] = used[:min(len(used), maxRuns)]
-		advise(ctx, pid, present, unix.MADV_PAGEOUT)
+		advise(ctx, pid, found.anonymous, unix.MADV_PAGEOUT)
 	}
 	p.files = files
 	p.reclaim(ctx)
 }
 
-// reclaim frees what no process maps alone: page cache, shared pages and the swap cache.
+// reclaim frees the rest of what is charged to the cgroup. Page cache that is charged elsewhere
+// stays: it may be other functions' too, and the kernel drops it when it needs the room.
 func (p *pager) reclaim(ctx context.Context) {
 	if p.cgroup.memoryV1 != "" {
 		writeUntilDone(ctx, filepath.Join(p.cgroup.memoryV1, "memory.force_empty"), "1")
@@ -50,11 +51,17 @@ func (p *pager) reclaim(ctx context.Context) {
 	writeUntilDone(ctx, filepath.Join(p.cgroup.dir, "memory.reclaim"), strconv.FormatInt(p.cgroup.resident(), 10))
 }
 
+// readAhead asks for the code that the function uses in one go, and not a fault at a time.
+func (p *pager) readAhead(ctx context.Context) {
+	for pid, used := range p.files {
+		advise(ctx, pid, used, unix.MADV_WILLNEED)
+	}
+}
+
 // pageIn brings back and maps all that pageOut took, so that a request meets no fault.
 func (p *pager) pageIn(ctx context.Context) {
 	for _, pid := range p.cgroup.processes() {
-		advise(ctx, pid, p.files[pid], unix.MADV_WILLNEED)
-		touch(ctx, pid, pagesWith(pid, mappingsOf(pid), pageSwapped))
+		touch(ctx, pid, pagesOf(pid).swapped)
 		touch(ctx, pid, p.files[pid])
 	}
 }
@@ -125,7 +132,7 @@ func writeUntilDone(ctx context.Context, path, value string) {
 	defer stop()
 	// A signal meant for something else interrupts the write too.
 	for ctx.Err() == nil {
-		if _, err := unix.Write(fd, []byte(value)); err != unix.EINTR { //nolint:errorlint // A bare errno.
+		if _, err := unix.Write(fd, []byte(value)); !errors.Is(err, unix.EINTR) {
 			return
 		}
 	}

@@ -131,7 +131,10 @@ func (i *Instance) finishWake(ctx context.Context) {
 		return
 	}
 	i.log.Debug("woken", "by", i.Snapshot().WokenBy, "thawed_in", wake.thawedIn)
-	if state == Warm && wake.preload {
+	if state != Warm {
+		return
+	}
+	if t.pager.readAhead(ctx); wake.preload {
 		t.pager.pageIn(ctx)
 		i.measureWake(time.Since(wake.at))
 	}

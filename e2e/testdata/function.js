@@ -2,7 +2,7 @@
 const http = require('http');
 
 const rows = [];
-for (let id = 0; id < 260000; id++) {
+for (let id = 0; id < 130000; id++) {
   rows.push({ id, name: `row-${id}`, tags: [id % 7, id % 11], price: id * 1.5 });
 }
 
