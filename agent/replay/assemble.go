@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 
@@ -154,7 +155,11 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 func noteLookalikes(functions []history.Function, note func(string)) {
 	seen := make(map[string]string, len(functions))
 	for _, f := range functions {
-		folded := strings.ToLower(strings.TrimRight(norm.NFKC.String(strings.ToValidUTF8(f.Name, "")), ". "))
+		if !utf8.ValidString(f.Name) {
+			note(fmt.Sprintf("%+.80q is not UTF-8, and counts apart from any other spelling of that name", f.Name))
+			return
+		}
+		folded := strings.ToLower(strings.TrimRight(norm.NFKC.String(f.Name), ". "))
 		if other, found := seen[folded]; found {
 			note(fmt.Sprintf("%+.80q and %+.80q look alike, but count as two functions", other, f.Name))
 			return

@@ -204,10 +204,12 @@ func TestFolderOfDays(t *testing.T) {
 }
 
 func TestLookalikeNamesStayApartWithANote(t *testing.T) {
-	var note string
-	trace := must(ReadStream("in", strings.NewReader(cleanLog+"1731628860,A\n"), ReadOptions{Note: func(n string) { note = n }}))
-	if len(trace.Functions) != 3 || !strings.Contains(note, `"A" and "a"`) {
-		t.Errorf("functions %v, note %q", trace.Functions, note)
+	for name, want := range map[string]string{"A": `"A" and "a"`, "\xe4": "not UTF-8"} {
+		var note string
+		trace := must(ReadStream("in", strings.NewReader(cleanLog+"1731628860,"+name), ReadOptions{Note: func(n string) { note = n }}))
+		if len(trace.Functions) != 3 || !strings.Contains(note, want) {
+			t.Errorf("functions %v, note %q", trace.Functions, note)
+		}
 	}
 }
 
