@@ -87,11 +87,17 @@ func (d delegate) NotifyConflict(existing, other *memberlist.Node) {
 		existing.Name, existing.Address(), other.Address()))
 }
 
-// Write takes memberlist's log, which is the only place where it tells of a wrong key.
+// Write takes memberlist's log, the only place where it tells of a wrong key or lost datagrams.
 func (d delegate) Write(line []byte) (int, error) {
 	text := strings.TrimSpace(string(line))
 	if _, from, inbound := strings.Cut(text, "from="); inbound && wrongKey(text) {
 		d.trouble(troubleKey, fmt.Sprintf("refused gossip from %s: it is not encrypted with any key in %s", from, d.config.KeyFile))
+	}
+	if _, peer, ok := strings.Cut(text, "Was able to connect to "); ok {
+		peer, _, _ = strings.Cut(peer, " over TCP")
+		d.datagramLog.Do(func() {
+			d.log.Warn("a gossip peer answered over TCP but not UDP, which announcements need: check the firewall", "peer", peer)
+		})
 	}
 	d.log.Debug(text)
 	return len(line), nil

@@ -101,6 +101,13 @@ type tally struct {
 	within [maxLag + 1]int
 }
 
+func (t tally) window(lag, width int) int {
+	if width == 1 {
+		return t.at[lag]
+	}
+	return t.near[lag]
+}
+
 // refutes tells whether enough runs have started, and the leader announced too few of them.
 func (t tally) refutes(lead Lead) bool {
 	return t.slots >= refutingRuns && float64(t.within[lead.Lag]) < minRate*float64(t.slots)
@@ -108,9 +115,13 @@ func (t tally) refutes(lead Lead) bool {
 
 func (s *series) tally(slots []history.Slot) tally {
 	var t tally
-	end := 0
+	end, watched := 0, s.watched
 	for _, slot := range slots {
-		if !s.knows(slot) {
+		// This is knows, as a walk: it runs for every pair of functions.
+		for len(watched) > 0 && watched[0].last < slot {
+			watched = watched[1:]
+		}
+		if len(watched) == 0 || slot < max(s.from, watched[0].first) {
 			continue
 		}
 		t.slots++
@@ -140,44 +151,47 @@ func (s *series) tally(slots []history.Slot) tally {
 }
 
 // examine tests one candidate. luck is the chance of so good a fit between unrelated functions,
-// allowing for the lags tried; it is 1 when no lag passes the other tests.
-func examine(leader *series, follower trials) (link Link, luck float64) {
-	luck = 1
+// allowing for the lags tried. It is bar itself when no lag does better than that.
+func examine(leader *series, follower trials, bar float64) (link Link, luck float64) {
+	luck = bar
 	starts := leader.tally(follower.starts)
 	enough := max(minHits, int(math.Ceil(minRate*float64(starts.slots))))
-	if slices.Max(starts.near[:]) < enough {
-		return link, luck
-	}
-	idle := leader.tally(follower.idle())
-	try := func(lag, width int, hitsAt, alarmsAt [maxLag + 1]int) {
-		hits, alarms := hitsAt[lag], alarmsAt[lag]
-		if hits < enough || float64(alarms) > maxIdleShare*float64(width*idle.slots) {
+	try := func(lag, width int) {
+		hits := starts.window(lag, width)
+		if hits < enough {
 			return
 		}
-		// The fit must stand out from the follower's idle slots, and from the other lags too: a
-		// leader that is busy whenever the follower is fits at every lag.
+		// Real chains are quick, so the two windows that begin at lag 0 get a third of the
+		// allowance each, and the other 19 share the rest.
+		windows := 3.0
+		if lag != width-1 {
+			windows *= 19
+		}
+		// The fit must stand out from the other lags: a leader that is busy whenever the
+		// follower is fits at every lag.
 		var strays, controls int
 		for other := width - 1; other <= maxLag; other++ {
 			if other <= lag-width || other >= lag+width {
-				strays, controls = strays+hitsAt[other], controls+starts.slots
+				strays, controls = strays+starts.window(other, width), controls+starts.slots
 			}
 		}
-		p := max(fisher(hits, starts.slots, hits+alarms, starts.slots+idle.slots),
-			fisher(hits, starts.slots, hits+strays, starts.slots+controls))
-		// Real chains are quick, so the two windows that begin at lag 0 get a third of the
-		// allowance each, and the other 19 share the rest.
-		if p *= 3; lag != width-1 {
-			p *= 19
+		p := windows * fisher(hits, starts.slots, hits+strays, starts.slots+controls)
+		if p >= luck {
+			return
 		}
-		if p < luck {
+		// It must stand out from the follower's idle slots too.
+		idle := leader.tally(follower.idle())
+		alarms := idle.window(lag, width)
+		p = max(p, windows*fisher(hits, starts.slots, hits+alarms, starts.slots+idle.slots))
+		if p < luck && float64(alarms) <= maxIdleShare*float64(width*idle.slots) {
 			link.Lag, luck = lag, p
 		}
 	}
 	for lag := range maxLag + 1 {
-		try(lag, 1, starts.at, idle.at)
+		try(lag, 1)
 		// A fixed delay falls on either side of a slot's edge.
 		if lag > 0 {
-			try(lag, 2, starts.near, idle.near)
+			try(lag, 2)
 		}
 	}
 	if lag := link.Lag; lag < maxLag && 10*(starts.within[lag+1]-starts.within[lag]) >= starts.slots {
@@ -197,9 +211,15 @@ func fisher(hits, drawn, marked, all int) float64 {
 		left, _ := math.Lgamma(float64(n - k + 1))
 		return whole - taken - left
 	}
+	// A count at or below the expected one proves nothing, and its first term could underflow.
+	if hits*all <= drawn*marked {
+		return 1
+	}
 	var p float64
+	term := math.Exp(logChoose(marked, hits) + logChoose(all-marked, drawn-hits) - logChoose(all, drawn))
 	for k := hits; k <= min(drawn, marked); k++ {
-		p += math.Exp(logChoose(marked, k) + logChoose(all-marked, drawn-k) - logChoose(all, drawn))
+		p += term
+		term *= float64((marked-k)*(drawn-k)) / float64((k+1)*(all-marked-drawn+k+1))
 	}
 	return p
 }
@@ -256,13 +276,13 @@ func measured(follower *series, all map[string]*series, self string) []Link {
 	}
 	onlyHere := func(s *series) bool { return len(s.nodes) == 1 && s.nodes[0] == self }
 	var links []Link
-	lucks := map[string]float64{}
+	lucks, bar := map[string]float64{}, maxLuck/float64(len(all)-1)
 	for _, leader := range all {
 		// A pair that lives on this node alone is the local policy's business.
 		if leader == follower || onlyHere(leader) && onlyHere(follower) {
 			continue
 		}
-		if link, luck := examine(leader, trials); luck*float64(len(all)-1) <= maxLuck {
+		if link, luck := examine(leader, trials, bar); luck < bar {
 			links, lucks[link.Leader] = append(links, link), luck
 		}
 	}

@@ -22,13 +22,14 @@ import (
 // Node is this node's part in a cluster. Its methods are safe for concurrent use, and only Start
 // and Close wait for the network.
 type Node struct {
-	config     Config
-	log        *slog.Logger
-	keyring    *memberlist.Keyring
-	list       *memberlist.Memberlist
-	address    string
-	broadcasts memberlist.TransmitLimitedQueue
-	troubles   troubles
+	config      Config
+	log         *slog.Logger
+	keyring     *memberlist.Keyring
+	list        *memberlist.Memberlist
+	address     string
+	broadcasts  memberlist.TransmitLimitedQueue
+	troubles    troubles
+	datagramLog rate.Sometimes
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -119,6 +120,7 @@ func newNode(config Config) *Node {
 	n := &Node{
 		config:      config,
 		log:         config.Log,
+		datagramLog: rate.Sometimes{Interval: troubleLife},
 		calls:       make(chan call, maxQueued),
 		preloads:    make(chan Preload, maxQueued),
 		streams:     make(chan stream, maxQueued),

@@ -219,6 +219,16 @@ func TestOtherSlotLengthOrClockIsReportedAndIgnored(t *testing.T) {
 	}
 }
 
+func TestBacklogIsNotASlowClock(t *testing.T) {
+	n := offlineNode(nil)
+	for age := range 60 {
+		n.receive(header("a", time.Minute, noon.Add(-time.Duration(age)*time.Second)), 0)
+	}
+	if warnings := n.Warnings(); len(warnings) > 0 || n.Peers()[1].LastHeard != noon {
+		t.Fatal(warnings, n.Peers())
+	}
+}
+
 func TestDuplicateNameIsReported(t *testing.T) {
 	t.Parallel()
 	a := startNode(t, Config{Name: "twin"}, nil)

@@ -35,8 +35,9 @@ type peer struct {
 	// heard is when it last spoke to this node; seen, when it was last known to be alive.
 	heard, seen time.Time
 	slot        time.Duration
-	// offsets holds the latest readings of its clock against this node's.
+	// offsets holds the latest readings of its clock against this node's; read is when the last began.
 	offsets []time.Duration
+	read    time.Time
 	roster  roster
 	// ignored says that its last message was refused for its slot length or clock.
 	ignored bool
@@ -58,7 +59,12 @@ func (p *peer) hear(m message, now time.Time, delay time.Duration) {
 	p.heard, p.slot = now, m.slot
 	const century = 100 * 365 * 24 * time.Hour
 	offset := min(max(m.sent.Sub(now), -century), century) + delay
-	p.offsets = append(last(p.offsets, 3), offset)
+	// A backlog delivers many late messages at once. They must not pass for a slow clock.
+	if end := len(p.offsets) - 1; end >= 0 && now.Sub(p.read).Abs() < time.Second {
+		p.offsets[end] = max(p.offsets[end], offset)
+		return
+	}
+	p.offsets, p.read = append(last(p.offsets, 3), offset), now
 }
 
 // offset is how far the peer's clock is ahead. Delay only lowers a reading, so the highest is best.

@@ -55,10 +55,11 @@ func BenchmarkTargetFiftyNodes(b *testing.B) {
 		seeds = nodes[0].seed()
 	}
 	endSlots := func() {
-		for ; now < history.SlotAt(time.Now(), time.Minute); now++ {
+		if next := history.SlotAt(time.Now(), time.Minute); next > now {
 			for _, n := range nodes {
-				go n.live(now, now, calls)
+				go n.live(now, next-1, calls)
 			}
+			now = next
 		}
 	}
 	eventually(b, "every node has every report, and every leader its listener", func() bool {
