@@ -78,12 +78,14 @@ type agent struct {
 	lastTick, lastWall time.Time
 	clockStep          clockStep
 	detached           uint64
-	underPressure      bool
+	// lastWithin is when the node last had memory to spare.
+	lastWithin    time.Time
+	underPressure bool
 }
 
 func newAgent(settings config.Config, log *slog.Logger, recorder *recorder) *agent {
 	a := &agent{
-		log: log, slotTime: settings.Slot.Duration, started: time.Now(), recorder: recorder, config: settings,
+		log: log, slotTime: settings.Slot.Duration, started: time.Now(), lastWithin: time.Now(), recorder: recorder, config: settings,
 		wall: func() time.Time { return time.Now().Round(0) }, nodeMemory: lifecycle.ReadNodeMemory,
 		woke: make(chan struct{}, 1), learner: newLearner(),
 	}

@@ -27,6 +27,8 @@ type function struct {
 	starts uint64
 	// thisSlot counts what has happened in the slot under way.
 	thisSlot lifecycle.Tally
+	// calledAt is when the agent last saw its count move.
+	calledAt time.Time
 	marks    []byte
 
 	// loaded is the policy's view, and wished what the instances were last told.
@@ -61,6 +63,9 @@ func (f *function) count(tally lifecycle.Tally) {
 		return
 	}
 	f.unsaved = true
+	if tally.Calls > 0 {
+		f.calledAt = time.Now()
+	}
 	f.Invocations += tally.Calls
 	f.ColdStarts += tally.ColdStarts
 	f.PreloadsUsed += tally.PreloadsUsed

@@ -136,7 +136,16 @@ func (a *agent) shareSlot(frame history.Frame) {
 	}
 	g.offers = g.node.Offers()
 	// A peer's word must not push another function out, so it counts only while there is room.
-	fits := func(f *function) bool { return f != nil && f.WarmBytes <= a.room.Load() }
+	room := a.room.Load()
+	fits := func(f *function) bool {
+		if f == nil || f.WarmBytes > room {
+			return false
+		}
+		if f.view.State.Asleep() {
+			room -= f.WarmBytes
+		}
+		return true
+	}
 	for name, offer := range g.offers {
 		if f := a.byName[name]; fits(f) {
 			sharer.Adopt(f.ID, policy.Profile(offer.Profile))

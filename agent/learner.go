@@ -27,6 +27,8 @@ type learner struct {
 	policy *budget.Policy
 	inner  policy.Policy
 	links  []policy.Link
+	// halfLearned is set while the policy lacks history that the disk would not give or take.
+	halfLearned bool
 	// forgotten is what the store has yet to be told.
 	forgotten state.Batch
 }
@@ -137,7 +139,7 @@ func (l *learner) unsaved(space string) state.Batch {
 			batch.Functions, f.unsaved = append(batch.Functions, f.Function), false
 		}
 	}
-	if keeper, ok := l.inner.(policy.Keeper); ok {
+	if keeper, ok := l.inner.(policy.Keeper); ok && !l.halfLearned {
 		for _, record := range keeper.Save() {
 			batch.Records = append(batch.Records, state.Record{Space: space, Key: record.Key, Value: record.Value})
 		}

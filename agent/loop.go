@@ -26,7 +26,7 @@ func (a *agent) loop(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(min(untilNext, longestTick)):
+		case <-time.After(min(untilNext, a.nextLook())):
 		case <-a.woke:
 		}
 		a.tick(ctx)
@@ -52,7 +52,8 @@ func (a *agent) tick(ctx context.Context) {
 		a.savePartialSlot()
 		a.resume(slot)
 		for f := range a.functions() {
-			if f.keepUntil = 0; f.wished {
+			// A wrong date is no reason to forget a function.
+			if f.seen, f.keepUntil = slot, 0; f.wished {
 				f.keepUntil = slot + keepAliveSlots + 1
 			}
 		}
@@ -65,6 +66,9 @@ func (a *agent) tick(ctx context.Context) {
 // turnSlot ends the slot under way and decides the next.
 func (a *agent) turnSlot(next history.Slot) {
 	a.collect()
+	if a.halfLearned && a.recorder.trouble() == nil {
+		a.relearn(true)
+	}
 	// After a stall, nobody knows in which of the missed slots a call came.
 	frame := a.endSlot(next-1, a.partial || next > a.slot+1)
 	a.slot, a.partial = next, a.fleet.Connected() != nil
@@ -121,8 +125,14 @@ func (a *agent) weigh() {
 		if f.view.WakeTime > 0 {
 			f.Wake = f.view.WakeTime
 		}
+		var profile policy.Profile
+		if sharer, shares := a.inner.(policy.Sharer); shares && a.gossip.node != nil {
+			profile = sharer.Profile(f.ID)
+		}
 		a.policy.Weigh(f.ID, policy.Cost{
-			Bytes: f.WarmBytes, Wake: f.Wake, Priority: f.view.Priority,
+			Absent:   f.view.State == lifecycle.Absent || f.view.State == lifecycle.Exited,
+			Borrowed: profile.Evidence == 0 && profile.Category != "" && profile.Category != "unknown",
+			Bytes:    f.WarmBytes, Wake: f.Wake, Priority: f.view.Priority,
 			Pinned: f.view.Pinned || f.view.Evict == lifecycle.DepthNever,
 		})
 	}

@@ -14,6 +14,8 @@ import (
 	"github.com/spes/spes/agent/config"
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/agent/replay"
+	"github.com/spes/spes/state"
+	"github.com/spes/spes/state/history"
 )
 
 func defaults(*config.Config) {}
@@ -245,6 +247,7 @@ func TestPressureShedsAndSkipsPreloads(t *testing.T) {
 		if idle.asleep {
 			t.Fatal("with room to spare, an idle function was evicted")
 		}
+		time.Sleep(2 * time.Second)
 		n.available = 16<<30/20 - 50<<20
 		n.tick(t.Context())
 		if n.background.Wait(); !idle.asleep || busy.asleep || timer.asleep {
@@ -253,6 +256,70 @@ func TestPressureShedsAndSkipsPreloads(t *testing.T) {
 		n.pass(4)
 		if cold := n.runTimer(timer, 12, 2); cold != 2 {
 			t.Errorf("%d of 2 calls were cold, so a preload that did not fit went ahead", cold)
+		}
+	})
+}
+
+func TestBudgetShedsTheIdleAndNotTheJustWoken(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFakeNode(t, func(c *config.Config) {
+			c.Policy = "fixed"
+			_ = c.MemoryBudget.UnmarshalText([]byte("250MiB"))
+		})
+		woken, stale, fresh, gone := n.deploy("fn/woken"), n.deploy("fn/stale"), n.deploy("fn/fresh"), n.deploy("fn/gone")
+		n.pass(20)
+		stale.call()
+		n.pass(4)
+		fresh.call()
+		gone.call()
+		n.collect()
+		n.remove(gone)
+		if n.pass(2); stale.asleep || fresh.asleep {
+			t.Fatal("a function with no container took up the budget")
+		}
+		woken.call()
+		for range 3 {
+			n.tick(t.Context())
+			time.Sleep(2 * time.Second)
+		}
+		if woken.asleep || !stale.asleep || fresh.asleep {
+			t.Errorf("asleep: woken %t, stale %t, fresh %t", woken.asleep, stale.asleep, fresh.asleep)
+		}
+	})
+}
+
+// stalledStore blocks in Write, and reads wait for that, as with the real store.
+type stalledStore struct {
+	store
+	mended chan struct{}
+}
+
+func (s stalledStore) Write(batch state.Batch) error {
+	<-s.mended
+	return s.store.Write(batch)
+}
+
+func (s stalledStore) Frames(from, until history.Slot, visit func(history.Frame)) error {
+	<-s.mended
+	return s.store.Frames(from, until, visit)
+}
+
+func TestClockStepOnAStalledDisk(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFakeNode(t, defaults)
+		timer := n.deploy("fn/timer")
+		n.runTimer(timer, 12, 10)
+		synctest.Wait()
+		mended := make(chan struct{})
+		n.recorder.store = stalledStore{n.recorder.store, mended}
+		n.pass(1)
+		n.skew = time.Hour
+		if n.pass(15); !timer.asleep {
+			t.Error("decisions did not go on")
+		}
+		close(mended)
+		if n.pass(2); n.category("timer") != "regular" {
+			t.Errorf("the history did not come back: %s", n.category("timer"))
 		}
 	})
 }

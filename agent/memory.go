@@ -19,6 +19,14 @@ func (a *agent) nudge() {
 	}
 }
 
+// nextLook is short while the node is over, so that a function is shed as soon as it is idle.
+func (a *agent) nextLook() time.Duration {
+	if a.room.Load() < 0 {
+		return min(a.slotTime, longestTick) / 4
+	}
+	return longestTick
+}
+
 // holdToBudget evicts the idle functions that are worth least while the node is over its budget
 // or short of memory. The policy plans within the budget, but wakes are never refused.
 func (a *agent) holdToBudget(ctx context.Context) {
@@ -26,8 +34,12 @@ func (a *agent) holdToBudget(ctx context.Context) {
 	room, reason := node.Available-a.config.MemoryReserve.Of(node.Total), "the node was short of memory"
 	a.underPressure = room < 0
 	budget := a.config.MemoryBudget.Of(node.Total)
+	defer func() {
+		if a.room.Store(room); room >= 0 {
+			a.lastWithin = time.Now()
+		}
+	}()
 	if budget == 0 && room >= 0 {
-		a.room.Store(room)
 		return
 	}
 
@@ -45,14 +57,17 @@ func (a *agent) holdToBudget(ctx context.Context) {
 		case f.view.State != lifecycle.Warm:
 		case f.shedding || f.view.Leaving:
 			leaving += resident
-		case time.Now().After(f.sparedUntil):
+		// Steady traffic has gaps too, and a preload is a promise.
+		case time.Now().After(f.sparedUntil) && time.Since(f.calledAt) >= min(a.slotTime/2, time.Second) && !f.view.Held:
+			if f.thisSlot.Calls > 0 {
+				a.policy.Called(f.ID)
+			}
 			idle = append(idle, f.ID)
 		}
 	}
 	if budget > 0 && budget-held < room {
 		room, reason = budget-held, "the memory budget was used up"
 	}
-	a.room.Store(room)
 	if excess := -room - leaving; excess > 0 && !a.config.DryRun {
 		a.weigh()
 		for _, id := range a.policy.Surplus(idle, excess) {

@@ -148,22 +148,29 @@ func (r *recorder) close() {
 	}
 }
 
-// The readers below go on with what they could read.
+// The readers below go on with what they could read. A stalled write would hold up a read.
+
+func (r *recorder) readable() store {
+	if errors.Is(r.trouble(), errStalled) {
+		return noStore{errStalled}
+	}
+	return r.store
+}
 
 func (r *recorder) functions() []state.Function {
-	functions, err := r.store.Functions()
+	functions, err := r.readable().Functions()
 	r.noteUnreadable(err)
 	return functions
 }
 
 func (r *recorder) records(space string) []state.Record {
-	records, err := r.store.Records(space)
+	records, err := r.readable().Records(space)
 	r.noteUnreadable(err)
 	return records
 }
 
 func (r *recorder) frames(from, until history.Slot, visit func(history.Frame)) {
-	r.noteUnreadable(r.store.Frames(from, until, visit))
+	r.noteUnreadable(r.readable().Frames(from, until, visit))
 }
 
 func (r *recorder) noteUnreadable(err error) {

@@ -53,7 +53,7 @@ func (a *agent) relearn(restore bool) {
 		f.loaded = false
 		a.policy.Add(f.ID, f.Function.Function)
 	}
-	_ = a.recorder.flush()
+	a.halfLearned = a.recorder.flush() != nil
 	if keeper, ok := a.inner.(policy.Keeper); ok && restore {
 		for _, record := range a.recorder.records(a.config.Policy) {
 			if err := keeper.Restore(policy.Record{Key: record.Key, Value: record.Value}); err != nil {
@@ -63,6 +63,7 @@ func (a *agent) relearn(restore bool) {
 	}
 	a.recorder.frames(a.slot-history.Slot(a.config.History), a.slot, func(frame history.Frame) { a.observe(a.known(frame)) })
 	// So that status can tell the categories at once. The containers hear at the next slot.
+	a.weigh()
 	a.decide(a.slot)
 	debug.FreeOSMemory()
 }

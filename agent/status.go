@@ -108,6 +108,9 @@ func (a *agent) warnings(node lifecycle.NodeMemory) []api.Warning {
 	if !node.HasSwap() {
 		warn(api.WarnSwap, noSwapWarning)
 	}
+	if time.Since(a.lastWithin) > time.Minute && a.room.Load() < 0 {
+		warn(api.WarnMemory, "for over a minute the budget or the reserve has not been met: what holds the memory is busy, pinned, cannot be paged out, or is no function")
+	}
 	if damage := a.recorder.store.Damage(); damage != "" {
 		warn(api.WarnStore, damage)
 	}

@@ -29,7 +29,9 @@ func (a *agent) Export(w io.Writer) error {
 		}
 	}
 	a.mu.Unlock()
-	_ = a.recorder.flush()
+	if err := a.recorder.flush(); errors.Is(err, errStalled) {
+		return err
+	}
 
 	var readErr error
 	err := replay.WriteLog(w, a.slotTime, functions, func(yield func(history.Frame) bool) {
@@ -44,6 +46,9 @@ func (a *agent) Export(w io.Writer) error {
 			yield(current)
 		}
 	})
+	if unsaved := a.recorder.trouble(); unsaved != nil {
+		err = errors.Join(err, fmt.Errorf("the export lacks the slots that could not be saved: %w", unsaved))
+	}
 	return errors.Join(err, readErr)
 }
 

@@ -98,7 +98,7 @@ func collectNode(out samples, status Status) {
 	out.counter("spes_store_failures_total", "Writes to the store that failed.")(float64(health.StoreFailures))
 	out.gauge("spes_store_size_bytes", "Size of the store's file.")(float64(health.StoreBytes))
 
-	counts := map[WarningKind]float64{WarnContainerd: 0, WarnProbes: 0, WarnSwap: 0, WarnStore: 0, WarnClock: 0, WarnGossip: 0}
+	counts := map[WarningKind]float64{WarnContainerd: 0, WarnProbes: 0, WarnSwap: 0, WarnMemory: 0, WarnStore: 0, WarnClock: 0, WarnGossip: 0}
 	for _, warning := range status.Warnings {
 		counts[warning.Kind]++
 	}

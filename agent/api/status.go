@@ -50,6 +50,7 @@ const (
 	WarnContainerd WarningKind = "containerd"
 	WarnProbes     WarningKind = "probes"
 	WarnSwap       WarningKind = "swap"
+	WarnMemory     WarningKind = "memory"
 	WarnStore      WarningKind = "store"
 	WarnClock      WarningKind = "clock"
 	WarnGossip     WarningKind = "gossip"

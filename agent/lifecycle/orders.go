@@ -92,6 +92,9 @@ func (i *Instance) evictNow(ctx context.Context, reason string, stop, forMemory 
 	} else if err != nil {
 		return err
 	}
+	if forMemory && i.Snapshot().Held {
+		return busy("it has just been preloaded")
+	}
 	i.locked(func() { i.holdUntil, i.judged, i.evicted, i.surveyed = time.Time{}, i.totalCalls(), true, nil })
 	now := i.Snapshot()
 	switch {
@@ -114,5 +117,13 @@ func (i *Instance) evictNow(ctx context.Context, reason string, stop, forMemory 
 	if err := i.quietSince(); err != nil {
 		return err
 	}
-	return i.evict(ctx, reason, stop || now.Evict == DepthStop || forMemory && !i.task.canSwap(), stop)
+	if forMemory && !i.task.canSwap() {
+		// Hibernating would free next to nothing.
+		_, _ = i.survey(i.task)
+		if err := i.mayStop(false); err != nil {
+			return err
+		}
+		now.Evict = DepthStop
+	}
+	return i.evict(ctx, reason, stop || now.Evict == DepthStop, stop)
 }

@@ -71,7 +71,11 @@ func (i *Instance) refresh(ctx context.Context) error {
 		return nil
 	}
 
-	if t := i.task; t != nil && (t.pid != c.PID || c.Status == probes.TaskExited || errors.Is(t.blind, probes.ErrDetached)) {
+	var outdated bool
+	i.locked(func() {
+		outdated = i.task != nil && (i.task.pid != c.PID || c.Status == probes.TaskExited || errors.Is(i.task.blind, probes.ErrDetached))
+	})
+	if outdated {
 		i.dropTask()
 	}
 	if c.Status == probes.TaskNone || c.Status == probes.TaskExited {

@@ -9,6 +9,8 @@ type Snapshot struct {
 	Labels
 	State  State
 	Wanted bool
+	// Held is set until a preload has run its time.
+	Held bool
 	// Leaving is set while an eviction is under way.
 	Leaving bool
 	// Blind is set while a running task's requests go unseen.
@@ -25,7 +27,7 @@ func (i *Instance) Snapshot() Snapshot {
 	i.mu.Lock()
 	defer i.mu.Unlock()
 	return Snapshot{
-		Labels: i.labels, State: i.state.reported(), Wanted: i.wanted(),
+		Labels: i.labels, State: i.state.reported(), Wanted: i.wanted(), Held: time.Now().Before(i.holdUntil),
 		Leaving: i.state == hibernating || i.state == stopping,
 		Blind:   i.task != nil && i.task.blind != nil,
 		Reason:  i.reason, WokenBy: i.wokenBy, WarmBytes: i.warmBytes, WakeTime: i.wakeTime,

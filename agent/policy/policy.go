@@ -104,6 +104,10 @@ type Cost struct {
 	// Priority is 0 by default; each step up doubles the weight of a cold start.
 	Priority int
 	Pinned   bool
+	// Absent marks a function with no task to load, which takes no memory whatever is decided.
+	Absent bool
+	// Borrowed marks one whose predictions rest on a peer's word alone.
+	Borrowed bool
 }
 
 // Weigher is a policy that takes costs into account.

@@ -9,7 +9,7 @@ import (
 
 func init() {
 	command := &cobra.Command{Use: "doctor", Short: "Check this node, and tell how to mend what is wrong", Args: cobra.NoArgs}
-	source := config.Bind(command.Flags())
+	source := config.BindAll(command.Flags())
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		return doctor.Run(command.Context(), source, command.OutOrStdout())
 	}

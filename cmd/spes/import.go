@@ -2,6 +2,9 @@ package main
 
 import (
 	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -13,6 +16,8 @@ import (
 func init() {
 	command := &cobra.Command{Use: "import PATH...", Short: "Add an export or a trace to the running agent's history", Args: cobra.MinimumNArgs(1)}
 	addClientCommand(command, func(client *api.Client, paths []string) error {
+		// Reading takes no context, and the agent takes all of an import or none.
+		signal.Reset(os.Interrupt, syscall.SIGTERM)
 		imported, err := agent.ImportFiles(command.Context(), client, paths, replay.ReadOptions{
 			Stdin: command.InOrStdin(), Note: func(message string) { command.PrintErrln(message) },
 		})

@@ -38,12 +38,13 @@ type Policy struct {
 }
 
 type function struct {
-	known    bool
-	wanted   bool // loaded, as far as the inner policy knows
-	loaded   bool // loaded, as far as the driver knows
-	evicted  bool // by the driver, and neither called nor expected since
-	lastCall history.Slot
-	cost     policy.Cost
+	known     bool
+	wanted    bool // loaded, as far as the inner policy knows
+	loaded    bool // loaded, as far as the driver knows
+	evicted   bool // by the driver, and neither called nor expected since
+	calledNow bool // in the slot under way
+	lastCall  history.Slot
+	cost      policy.Cost
 }
 
 // New wraps a policy that has no functions yet.
@@ -97,7 +98,7 @@ func (p *Policy) Observe(frame history.Frame) {
 	p.slot = frame.Slot
 	for _, call := range frame.Calls {
 		if f := p.find(call.ID); f != nil {
-			f.wanted, f.loaded, f.evicted, f.lastCall = true, true, false, frame.Slot
+			f.wanted, f.loaded, f.evicted, f.calledNow, f.lastCall = true, true, false, false, frame.Slot
 		}
 	}
 }

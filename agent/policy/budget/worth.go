@@ -14,7 +14,9 @@ const (
 	recencyChance = 1e-3
 	// spareDiscount puts what is merely kept warm behind what the inner policy asks for.
 	spareDiscount = 1e-3
-	gibibyte      = 1 << 30
+	// repeatChance is the least chance of another call in a slot that has had one.
+	repeatChance = 1.0 / 3
+	gibibyte     = 1 << 30
 )
 
 type candidate struct {
@@ -34,11 +36,23 @@ func (p *Policy) Worth(id history.ID) float64 {
 		return math.Inf(1)
 	}
 	chance := p.inner.Describe(id).Chance + recencyChance/float64(max(p.slot-f.lastCall, 1))
-	if !f.wanted && f.cost.Priority <= 0 {
+	switch {
+	case f.calledNow:
+		chance = max(chance, repeatChance)
+	case f.cost.Borrowed && p.slot-f.lastCall > 1:
+		chance *= spareDiscount * spareDiscount
+	case !f.wanted && f.cost.Priority <= 0:
 		chance *= spareDiscount
 	}
 	cost := p.costs.Fill(f.cost)
 	return chance * Weight(cost) * cost.Wake.Seconds() * gibibyte / float64(cost.Bytes)
+}
+
+// Called tells of a call in the slot under way, of which the inner policy has yet to hear.
+func (p *Policy) Called(id history.ID) {
+	if f := p.find(id); f != nil {
+		f.calledNow = true
+	}
 }
 
 // Surplus picks, from functions that are warm and idle, the least worthy unpinned ones whose sizes
@@ -73,4 +87,9 @@ func (p *Policy) rank(candidates []candidate) {
 	})
 }
 
-func (p *Policy) size(id history.ID) int64 { return p.costs.Fill(p.functions[id].cost).Bytes }
+func (p *Policy) size(id history.ID) int64 {
+	if p.functions[id].cost.Absent {
+		return 0
+	}
+	return p.costs.Fill(p.functions[id].cost).Bytes
+}
