@@ -13,7 +13,7 @@ const (
 	// A cold start of the rarest functions counts up to 1+rarityBonus times, and half of that bonus
 	// is left at rareCalls active slots in rareSlots.
 	rarityBonus = 6
-	rareCalls   = 3
+	rareCalls   = 4
 	rareSlots   = 1440
 	// idleChance is the part of a chance that earns no bonus. Without it, a low threshold would
 	// keep every rare function loaded all day.

@@ -20,7 +20,7 @@ type hint struct {
 }
 
 func (h *hint) judge(hit float32) {
-	h.own.add(hit, 50)
+	h.own.add(hit, 200)
 	h.source.add(hit, 500)
 }
 

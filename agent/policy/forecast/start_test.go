@@ -16,7 +16,7 @@ import (
 var update = flag.Bool("update", false, "train the starting model anew, and write start.bin")
 
 // trainingNodes is also the first seed that the starting model has not seen.
-const trainingNodes = 400
+const trainingNodes = 560
 
 type example struct {
 	inputs inputs
@@ -28,17 +28,21 @@ type example struct {
 func examples(seed uint64) (drawn []example) {
 	random := rand.New(rand.NewPCG(seed, 1))
 	days, functions, keep := 4+random.IntN(18), 10+random.IntN(50), float32(1)
+	// Nodes differ widely in manner, so that the network learns to read it from the node's tallies.
+	factor := func(most float64) float64 { return math.Pow(most, 2*random.Float64()-1) }
+	manner := workload.Manner{Pause: factor(5), Length: factor(4), Calls: max(factor(8), 1)}
+	people := []workload.Shape{manner.Of(workload.Solo), manner.Of(workload.Teams), manner.Of(workload.Chores), manner.Of(workload.Portal)}
+	machines := []workload.Shape{workload.Timers, workload.Timers, workload.Streams, people[0]}
 	var trace workload.Trace
 	switch kind := seed % 8; kind {
 	case 0, 1, 2:
-		trace = workload.Generate(seed, days, functions, []workload.Shape{workload.Solo, workload.Teams, workload.Chores}[kind])
+		trace, keep = workload.Generate(seed, days, functions, people[kind]), 0.7
 	case 3:
-		trace, keep = workload.Generate(seed, days, functions, workload.Portal), 0.4
+		trace, keep = workload.Generate(seed, days, functions/4, people...), 0.4
 	case 4:
-		trace = workload.Generate(seed, days-2, functions/5, workload.Solo, workload.Teams, workload.Timers, workload.Timers, workload.Streams)
-		keep = 0.1
+		trace, keep = workload.Generate(seed, days-2, functions/5, append(machines, workload.Streams)...), 0.07
 	default:
-		trace = workload.Generate(seed, 1, functions/10, workload.Solo, workload.Timers, workload.Timers, workload.Streams)
+		trace = workload.Generate(seed, 1, functions/10, machines...)
 		trace.Frames = trace.Frames[:100+random.IntN(500)]
 	}
 	if random.IntN(2) == 0 {

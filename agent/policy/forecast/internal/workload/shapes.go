@@ -18,8 +18,8 @@ func Solo(n *Node, functions int) {
 		pace, irregularity, length := n.spread(0.5, 10), n.between(0.7, 1.6), n.spread(1.2, 12)
 		for _, t := range n.arrivals(n.popularity()) {
 			n.call(id, t)
-			for stay := 1 - 1/(1+n.logNormal(length-1, 0.8)); n.chance(stay); {
-				t += n.logNormal(pace, irregularity)
+			for stay := n.stamina(length-1, 0.8); n.chance(stay); {
+				t += n.pause(pace, irregularity)
 				n.call(id, t)
 			}
 		}
@@ -41,8 +41,8 @@ func Teams(n *Node, functions int) {
 		for _, t := range n.arrivals(2 * n.popularity()) {
 			tool := pick()
 			n.call(tools[tool], t)
-			for stay := 1 - 1/(1+n.logNormal(length, 0.8)); n.chance(stay); {
-				t += n.logNormal(pace, 1.2)
+			for stay := n.stamina(length, 0.8); n.chance(stay); {
+				t += n.pause(pace, 1.2)
 				switch {
 				case n.chance(repeat):
 				case n.chance(proceed):
@@ -72,7 +72,7 @@ func Cascades(n *Node, functions int) {
 			if n.chance(0.15) {
 				next = (i + 1 + n.IntN(2)) % functions
 			}
-			cascade(next, t+pace[i]*(math.Pow(1-n.Float64(), -1/0.7)-1))
+			cascade(next, t+n.manner.Pause*pace[i]*(math.Pow(1-n.Float64(), -1/0.7)-1))
 		}
 	}
 	for i := range ids {
@@ -125,14 +125,19 @@ func Timers(n *Node, functions int) {
 }
 
 // Streams is functions with many independent callers, from a few calls a day to several a minute.
+// Some are all but silent outside their opening hours.
 func Streams(n *Node, functions int) {
 	for range functions {
 		id, rate, swing, level := n.function(), n.spread(0.002, 3), n.Float64(), 1.0
+		opens, closed := n.between(0, Day), max(n.between(-1200, 1200), 0)
 		for t := 0.0; t < n.end; t++ {
 			if n.chance(0.005) {
 				level = n.logNormal(1, swing)
 			}
 			now := rate * level * (1 + swing*math.Cos(2*math.Pi*(t-n.noon)/Day))
+			if math.Mod(t+opens, Day) < closed {
+				now /= 200
+			}
 			for x := n.ExpFloat64(); x < now; x += n.ExpFloat64() {
 				n.call(id, t)
 			}
@@ -152,8 +157,8 @@ func Portal(n *Node, functions int) {
 		for _, t := range n.arrivals(n.spread(1, 12)) {
 			step := int(popular.Uint64())
 			n.call(ids[step], t)
-			for stay := 1 - 1/(1+n.logNormal(4, 1)); n.chance(stay); {
-				t += n.logNormal(pace[step], 1.2)
+			for stay := n.stamina(4, 1); n.chance(stay); {
+				t += n.pause(pace[step], 1.2)
 				switch draw := n.Float64(); {
 				case draw < 0.3:
 					step = next[step]
@@ -189,7 +194,7 @@ func Chores(n *Node, functions int) {
 			for i, id := range steps {
 				for again := n.chance(0.85); again; again = n.chance(repeat[i]) {
 					n.call(id, t)
-					t += n.logNormal(pace[i], 1)
+					t += n.pause(pace[i], 1)
 				}
 			}
 		}

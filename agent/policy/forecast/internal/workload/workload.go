@@ -25,7 +25,7 @@ type Shape func(n *Node, functions int)
 
 // Generate returns the traffic of a node that has so many functions of each shape.
 func Generate(seed uint64, days, functions int, shapes ...Shape) Trace {
-	n := &Node{Rand: rand.New(rand.NewPCG(seed, 0)), end: float64(days * Day)}
+	n := &Node{Rand: rand.New(rand.NewPCG(seed, 0)), end: float64(days * Day), manner: Manner{1, 1, 1}}
 	n.noon = n.between(0, Day)
 	n.Frames = make([]history.Frame, days*Day)
 	for _, shape := range shapes {
@@ -43,6 +43,35 @@ type Node struct {
 	*rand.Rand
 	Trace
 	end, noon float64
+	manner    Manner
+}
+
+// Manner scales how all the people on a node work. Each factor is 1 by default.
+type Manner struct {
+	// Pause scales the time between two actions, and Length the number of them in a session.
+	Pause, Length float64
+	// Calls is how many calls one action makes, on average.
+	Calls float64
+}
+
+// Of returns the shape, in this manner.
+func (m Manner) Of(shape Shape) Shape {
+	return func(n *Node, functions int) {
+		usual := n.manner
+		n.manner = m
+		shape(n, functions)
+		n.manner = usual
+	}
+}
+
+// pause draws the minutes between two actions.
+func (n *Node) pause(median, sigma float64) float64 {
+	return n.manner.Pause * n.logNormal(median, sigma)
+}
+
+// stamina draws one session's chance of going on after each action.
+func (n *Node) stamina(median, sigma float64) float64 {
+	return 1 - 1/(1+n.manner.Length*n.logNormal(median, sigma))
 }
 
 func (n *Node) function() history.ID {
@@ -55,12 +84,16 @@ func (n *Node) call(id history.ID, minute float64) {
 	if minute < 0 || minute >= n.end {
 		return
 	}
+	count := uint32(1)
+	for n.manner.Calls > 1 && !n.chance(1/n.manner.Calls) {
+		count++
+	}
 	calls := &n.Frames[int(minute)].Calls
 	if i := slices.IndexFunc(*calls, func(c history.Call) bool { return c.ID == id }); i >= 0 {
-		(*calls)[i].Count++
+		(*calls)[i].Count += count
 		return
 	}
-	*calls = append(*calls, history.Call{ID: id, Count: 1})
+	*calls = append(*calls, history.Call{ID: id, Count: count})
 }
 
 func (n *Node) between(low, high float64) float64 { return low + (high-low)*n.Float64() }
