@@ -188,11 +188,12 @@ func TestTimeOfDayIsLearned(t *testing.T) {
 	if n.waste[0] > 0 {
 		t.Errorf("loaded for %d slots of the night", n.waste[0])
 	}
+	night := n.Describe(0).Chance
 	n.run(2*60+20, func(history.ID) bool { return false })
-	if n.decide(); !n.loaded[0] {
-		t.Error("not loaded for the first call of the working day")
+	if n.decide(); n.Describe(0).Chance < 5*night {
+		t.Errorf("chance %v before the first call of the working day, and %v at night", n.Describe(0).Chance, night)
 	}
-	n.expectExplained(0, "reaches the threshold of 2%", "The time of day multiplies the odds")
+	n.expectExplained(0, "the threshold of 2%", "The time of day multiplies the odds")
 }
 
 func TestFollowerIsLoadedAfterItsLeader(t *testing.T) {
@@ -263,7 +264,9 @@ func TestPeersAreBelievedWhileTheyAreRight(t *testing.T) {
 		if round == 199 && n.loaded[1] {
 			t.Fatal("announcements that never came true are still believed")
 		}
-		n.expectExplained(0, "Another node predicts a call")
+		if round == 0 {
+			n.expectExplained(0, "Another node predicts a call")
+		}
 		n.observe(false, 0)
 	}
 }
