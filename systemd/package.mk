@@ -13,7 +13,7 @@ VERSION ?= $(shell { $(GIT) describe --tags --match 'v[0-9]*' || \
 NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.45.2
 RELEASE_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
 	-ldflags '-s -w -X github.com/spes/spes/agent.version=$(VERSION)'
-HOST_ARCH = $(shell $(GO) env GOHOSTARCH)
+HOST_ARCH = $(shell PATH='$(PATH)' $(GO) env GOHOSTARCH)
 COMPLETIONS := bash:bash-completion/completions/spes zsh:zsh/site-functions/_spes fish:fish/vendor_completions.d/spes.fish
 ROOT = $(DESTDIR)$(PREFIX)
 

@@ -94,7 +94,7 @@ eventually() {
 	done
 }
 
-field() { spes status --json | jq --exit-status --raw-output --arg name "/$1" ".functions[] | select(.id | endswith(\$name)).$2"; }
+counter() { curl --silent --fail http://127.0.0.1:9737/metrics | sed -n "s|^spes_function_$2_total{function=\".*/$1\"} ||p" | grep .; }
 is_frozen() { grep --quiet 'frozen 1' "$(cgroup_of "$1")/cgroup.events"; }
 is_thawed() { grep --quiet 'frozen 0' "$(cgroup_of "$1")/cgroup.events"; }
 has_no_task() { [[ ! -e $(cgroup_of "$1") ]]; }
