@@ -130,20 +130,22 @@ func (s *Series) Waits(dst []Wait, t *Timeline, from Slot) []Wait {
 		return dst
 	}
 	unbroken := t.Covers(first, s.run.Last)
-	var idleFrom Slot
-	idle := false
+	// previous is the last call before the word in hand.
+	previous := first
 	for at, carry := first, uint64(1); at <= s.run.Last; at += 64 {
 		word := s.Bits(at)
-		// Edges alternate between the end of a run and the start of the next.
-		for edges := word ^ (word<<1 | carry); edges != 0; edges &= edges - 1 {
-			slot := at + Slot(bits.TrailingZeros64(edges))
-			if idle = !idle; idle {
-				idleFrom = slot
-			} else if unbroken || t.Covers(idleFrom, slot) {
+		for starts := word &^ (word<<1 | carry); starts != 0; starts &= starts - 1 {
+			slot, idleFrom := at+Slot(bits.TrailingZeros64(starts)), previous+1
+			if earlier := word & (starts&-starts - 1); earlier != 0 {
+				idleFrom = at + Slot(bits.Len64(earlier))
+			}
+			if unbroken || t.Covers(idleFrom, slot) {
 				dst = append(dst, Wait{slot, int(slot - idleFrom)})
 			}
 		}
-		carry = word >> 63
+		if carry = word >> 63; word != 0 {
+			previous = at + Slot(bits.Len64(word)) - 1
+		}
 	}
 	return dst
 }

@@ -17,10 +17,17 @@ type group struct {
 	sorted  bool
 }
 
+// seat is a function's place in a group, if it has one. The index holds while the group is sorted.
+type seat struct {
+	group *group
+	index int
+}
+
 func (k *knowledge) groupKeys() [2]groupKey { return [2]groupKey{{app: k.App}, {owner: k.Owner}} }
 
 func (p *Policy) joinGroups(id history.ID) {
-	for _, key := range p.knowledge[id].groupKeys() {
+	k := p.knowledge[id]
+	for kind, key := range k.groupKeys() {
 		if key == (groupKey{}) {
 			continue
 		}
@@ -29,28 +36,32 @@ func (p *Policy) joinGroups(id history.ID) {
 		}
 		g := p.groups[key]
 		g.members, g.sorted = append(g.members, id), false
+		k.seats[kind].group = g
 	}
 }
 
 func (p *Policy) leaveGroups(id history.ID) {
-	for _, key := range p.knowledge[id].groupKeys() {
+	k := p.knowledge[id]
+	for _, key := range k.groupKeys() {
 		if g := p.groups[key]; g != nil {
-			g.members = slices.DeleteFunc(g.members, func(member history.ID) bool { return member == id })
+			g.members, g.sorted = slices.DeleteFunc(g.members, func(member history.ID) bool { return member == id }), false
 			if len(g.members) == 0 {
 				delete(p.groups, key)
 			}
 		}
 	}
-}
-
-func (p *Policy) compareNames(a, b history.ID) int {
-	return strings.Compare(p.knowledge[a].Name, p.knowledge[b].Name)
+	clear(k.seats[:])
 }
 
 func (p *Policy) sortGroups(id history.ID) {
-	for _, key := range p.knowledge[id].groupKeys() {
-		if g := p.groups[key]; g != nil && !g.sorted {
-			slices.SortFunc(g.members, p.compareNames)
+	for kind, seat := range p.knowledge[id].seats {
+		if g := seat.group; g != nil && !g.sorted {
+			slices.SortFunc(g.members, func(a, b history.ID) int {
+				return strings.Compare(p.knowledge[a].Name, p.knowledge[b].Name)
+			})
+			for index, member := range g.members {
+				p.knowledge[member].seats[kind].index = index
+			}
 			g.sorted = true
 		}
 	}
@@ -59,20 +70,20 @@ func (p *Policy) sortGroups(id history.ID) {
 // candidates appends the functions that may lead id: first its app's, then its owner's. Of a group
 // too large for the limit it takes those nearest by name, as a workflow's names tend to be.
 func (p *Policy) candidates(dst []history.ID, id history.ID) []history.ID {
-	k, limit := p.knowledge[id], p.settings.LinkCandidates
-	for _, key := range k.groupKeys() {
-		g := p.groups[key]
+	seats, limit := p.knowledge[id].seats, p.settings.LinkCandidates
+	app := seats[0].group
+	for _, seat := range seats {
+		g := seat.group
 		if g == nil {
 			continue
 		}
-		at, _ := slices.BinarySearchFunc(g.members, id, p.compareNames)
 		for step := 1; step < len(g.members) && len(dst) < limit; step++ {
 			offset := (step + 1) / 2
 			if step%2 == 0 {
 				offset = len(g.members) - offset
 			}
-			other := g.members[(at+offset)%len(g.members)]
-			if other != id && (key.app != "" || k.App == "" || p.knowledge[other].App != k.App) {
+			other := g.members[(seat.index+offset)%len(g.members)]
+			if g == app || app == nil || p.knowledge[other].seats[0].group != app {
 				dst = append(dst, other)
 			}
 		}

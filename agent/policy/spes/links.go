@@ -64,10 +64,12 @@ func (t *trainer) findLinks(lags int) []link {
 	return best(links, s.LinkLeaders)
 }
 
+// sampleRuns is how many runs a survey holds at most.
+const sampleRuns = 32
+
 // survey lists the candidates that are quiet enough to lead, and the starts of the function's last
 // runs. It reports whether there are any.
 func (t *trainer) survey() bool {
-	const sampleRuns = 32
 	t.candidates = slices.DeleteFunc(t.policy.candidates(t.candidates[:0], t.id), func(id history.ID) bool {
 		other := &t.policy.functions[id]
 		return other.category == alwaysWarm || other.series.Latest().Slots == 0
@@ -85,9 +87,13 @@ func (t *trainer) survey() bool {
 // sample counts, for each lag, the surveyed runs that a call of the leader came before. Luck is
 // the count that the leader's activity around those runs would give any lag.
 func (t *trainer) sample(leader *history.Series, lags int) (hits [maxLag + 1]uint8, luck float64) {
+	// Reading all the words first lets their cache misses overlap.
+	var before [sampleRuns]uint64
+	for i, start := range t.starts {
+		before[i] = leader.Bits(start - 63)
+	}
 	active := 0
-	for _, start := range t.starts {
-		calls := leader.Bits(start - 63)
+	for _, calls := range before[:len(t.starts)] {
 		active += bits.OnesCount64(calls)
 		for calls >>= 63 - lags; calls != 0; calls &= calls - 1 {
 			hits[lags-bits.TrailingZeros64(calls)]++

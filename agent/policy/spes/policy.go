@@ -6,7 +6,6 @@
 package spes
 
 import (
-	"math/bits"
 	"slices"
 
 	"github.com/spes/spes/agent/policy"
@@ -35,6 +34,8 @@ type Policy struct {
 	// unsaved holds the functions whose records changed, and removed the names to delete.
 	unsaved []history.ID
 	removed map[string]bool
+	// fetched is never read. It keeps the compiler from dropping the loads in fetch.
+	fetched history.Slot
 }
 
 // function is what a call or a visit touches. It fills two cache lines; the rest is in knowledge.
@@ -66,6 +67,8 @@ type knowledge struct {
 	links     []link
 	followers []history.ID
 	expected  []history.Slot
+	// seats are its places in its app's group and in its owner's.
+	seats [2]seat
 	// saved says that the driver holds a record, and unsaved that it is out of date.
 	saved, unsaved bool
 }
@@ -141,10 +144,27 @@ func (p *Policy) Observe(frame history.Frame) {
 	p.observed = true
 	p.inStep = p.inStep && frame.Slot == p.now && !frame.Partial
 	p.timeline.Observe(frame)
-	for _, call := range frame.Calls {
-		if p.has(call.ID) {
-			p.record(call, frame.Slot)
+	for calls := range slices.Chunk(frame.Calls, fetchBatch) {
+		for _, call := range calls {
+			p.fetch(call.ID)
 		}
+		for _, call := range calls {
+			if p.has(call.ID) {
+				p.record(call, frame.Slot)
+			}
+		}
+	}
+}
+
+// fetchBatch is how many functions are fetched ahead: few enough to stay in the nearest cache.
+const fetchBatch = 64
+
+// fetch brings both of a function's cache lines in. In a loop that does nothing else the processor
+// waits for many at once, where the branches of record and visit make it wait for each in turn.
+func (p *Policy) fetch(id history.ID) {
+	if uint(id) < uint(len(p.functions)) {
+		f := &p.functions[id]
+		p.fetched = f.series.Latest().Last ^ f.due
 	}
 }
 
@@ -241,10 +261,11 @@ func (p *Policy) Decide(slot history.Slot) []policy.Change {
 	}
 	p.learn(slot)
 	p.now = slot
-	due := p.visits.take(slot)
-	for i, word := range due {
-		for due[i] = 0; word != 0; word &= word - 1 {
-			id := history.ID(i<<6 + bits.TrailingZeros64(word))
+	for due := range slices.Chunk(p.visits.take(slot), fetchBatch) {
+		for _, id := range due {
+			p.fetch(id)
+		}
+		for _, id := range due {
 			if f := &p.functions[id]; f.due == slot && f.known {
 				p.visit(id)
 			}

@@ -1,6 +1,10 @@
 package spes
 
-import "github.com/spes/spes/state/history"
+import (
+	"math/bits"
+
+	"github.com/spes/spes/state/history"
+)
 
 const wheelSlots = 64
 
@@ -9,6 +13,7 @@ const wheelSlots = 64
 type wheel struct {
 	near [wheelSlots][]uint64
 	far  calendar
+	due  []history.ID
 }
 
 // calendar lists functions by slot. Nothing is taken off it early, so its user must tell the
@@ -46,17 +51,26 @@ func (w *wheel) cancel(id history.ID, slot history.Slot) {
 	w.near[slot&(wheelSlots-1)][id>>6] &^= 1 << (id & 63)
 }
 
-// take returns a slot's bits, which the caller must clear. It must be called for each slot in turn.
-func (w *wheel) take(slot history.Slot) []uint64 {
+// take empties a slot and returns its IDs, ascending and valid until the next call. It must be
+// called for each slot in turn.
+func (w *wheel) take(slot history.Slot) []history.ID {
 	for _, id := range w.far.take(slot) {
 		w.add(id, slot, slot)
 	}
-	return w.near[slot&(wheelSlots-1)]
+	near, due := w.near[slot&(wheelSlots-1)], w.due[:0]
+	for i, word := range near {
+		for ; word != 0; word &= word - 1 {
+			due = append(due, history.ID(i<<6+bits.TrailingZeros64(word)))
+		}
+	}
+	clear(near)
+	w.due = due
+	return due
 }
 
 func (w *wheel) reset() {
 	w.far = calendar{}
-	for _, bits := range w.near {
-		clear(bits)
+	for _, near := range w.near {
+		clear(near)
 	}
 }
