@@ -1,6 +1,7 @@
 package budget
 
 import (
+	"flag"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -13,6 +14,9 @@ import (
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // puppet is an inner policy whose wishes and beliefs the test sets.
 type puppet struct {

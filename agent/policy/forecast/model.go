@@ -19,7 +19,7 @@ const (
 // startingWeights is a network trained on generated traffic alone, so that a new node need not
 // learn what all traffic has in common.
 //
-//go:generate go test -run TestStartingModel -update
+//go:generate go test -run TestTraceStartingModel -update
 //go:embed start.bin
 var startingWeights []byte
 

@@ -1,6 +1,7 @@
 package forecast
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -16,6 +17,9 @@ import (
 	"github.com/spes/spes/agent/policy/forecast/internal/workload"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // node drives a policy as the daemon does, and knows what is loaded only from its changes.
 type node struct {

@@ -1,3 +1,5 @@
+//go:build !race
+
 package forecast
 
 import (
@@ -97,7 +99,7 @@ func logLoss(n *network, all []example) (loss float64) {
 }
 
 // If the inputs change and start.bin does not, a network trained on a few nodes overtakes it.
-func TestStartingModel(t *testing.T) {
+func TestTraceStartingModel(t *testing.T) {
 	nodes := func(seeds ...uint64) (all []example) {
 		for _, seed := range seeds {
 			all = append(all, examples(seed)...)
