@@ -38,14 +38,7 @@ type threeNodes struct {
 
 func (w *world) runInside(words ...string) {
 	w.Helper()
-	w.must(w.node.Enter(func() error { return runProgram(words...) }))
-}
-
-func runProgram(words ...string) error {
-	if output, err := exec.Command(words[0], words[1:]...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w: %s", strings.Join(words, " "), err, output)
-	}
-	return nil
+	w.must(w.node.Enter(func() error { return rig.Run(words[0], words[1:]...) }))
 }
 
 func newKeyFile(t *testing.T) string {
@@ -72,15 +65,15 @@ func startThreeNodes(t *testing.T, settings string) *threeNodes {
 	c := &threeNodes{keyFile: newKeyFile(t), subnet: fmt.Sprintf("172.30.%d.", number), random: rand.New(rand.NewPCG(1, 2))}
 	bridge := fmt.Sprint("switch", number)
 	outside := &world{TB: t}
-	outside.must(runProgram("ip", "link", "add", bridge, "up", "type", "bridge"))
-	t.Cleanup(func() { outside.must(runProgram("ip", "link", "delete", bridge)) })
+	outside.must(rig.Run("ip", "link", "add", bridge, "up", "type", "bridge"))
+	t.Cleanup(func() { outside.must(rig.Run("ip", "link", "delete", bridge)) })
 	for i, w := range []**world{&c.a, &c.b, &c.c} {
 		name, address := string(rune('a'+i)), fmt.Sprint(c.subnet, i+1)
 		port := bridge + name
 		netns := filepath.Join("/run", port)
 		outside.must(rig.NewNetns(netns))
 		t.Cleanup(func() { outside.must(syscall.Unmount(netns, syscall.MNT_DETACH)) })
-		outside.must(runProgram("ip", "link", "add", port, "up", "master", bridge, "type", "veth", "peer", "name", "lan", "netns", netns))
+		outside.must(rig.Run("ip", "link", "add", port, "up", "master", bridge, "type", "veth", "peer", "name", "lan", "netns", netns))
 		// The seed is told only where to listen, and the others only where the seed is.
 		args := []string{"--node-name", name, "--gossip-key-file", c.keyFile, "--join", c.subnet + "1"}
 		if i == 0 {
@@ -306,4 +299,18 @@ func TestGossipKeys(t *testing.T) {
 	a.awaitAlive("a")
 	b.must(b.agent.Start())
 	a.awaitAlive("ab")
+}
+
+func TestGossipGivesANewReplicaItsCategory(t *testing.T) {
+	c := startThreeNodes(t, "")
+	timer := c.a.deploy(shopFunction("timer"))
+	for !strings.Contains(c.a.status(timer).Category, "regular") {
+		c.a.must(expect(c.a.status(timer).Invocations < 20, "a learned timer", c.a.status(timer)))
+		awaitSlot(gossipSlot, 8)
+		c.a.get(timer, "/")
+	}
+	replica := c.b.deploy(shopFunction("timer"))
+	c.b.await(replica, "the peer's category, with no request of its own", func(s api.Function) bool {
+		return strings.Contains(s.Category, "regular") && s.Invocations == 1
+	})
 }
