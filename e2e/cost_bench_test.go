@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -158,41 +159,51 @@ func (w *world) eventLog(slot time.Duration, functions []history.Function, frame
 }
 
 // BenchmarkTargetIdleAgent gives an agent 200 containers and 14 generated days, and no traffic.
-// It still preloads and evicts as the history tells it to.
+// When the last of those days is silent it has nothing to do. Otherwise it goes on preloading and
+// evicting for the calls that it predicts, and the kernel's paging counts as its own time.
 func BenchmarkTargetIdleAgent(b *testing.B) {
-	w := newWorld(b, "")
-	w.createMany("f", 200)
+	node := newWorld(b, "")
+	node.createMany("f", 200)
+	node.must(node.agent.Configure(""))
+	for _, name := range []string{"idle", "predicting"} {
+		b.Run(name, func(b *testing.B) {
+			w := &world{TB: b, node: node.node, agent: node.agent}
+			w.importFortnight(name == "idle")
+			began := time.Now()
+			w.must(w.agent.Start())
+			b.ReportMetric(time.Since(began).Seconds(), "start-s")
+			// The first slot's end evicts most of the 200, which is not idling.
+			awaitSlot(time.Minute, 1)
+			time.Sleep(20 * time.Second)
+			before := cpuTime(w.agent.PID())
+			var resident int64
+			for range 60 {
+				time.Sleep(time.Second)
+				resident = max(resident, w.agent.Resident())
+			}
+			b.ReportMetric(100*float64(cpuTime(w.agent.PID())-before)/float64(time.Minute), "%-of-a-core")
+			b.ReportMetric(float64(resident)/1e6, "resident-MB")
+			w.must(w.agent.Stop(syscall.SIGTERM))
+			w.must(os.RemoveAll(w.agent.StateDir))
+		})
+	}
+}
+
+func (w *world) importFortnight(silentLastDay bool) {
 	workload := generate.New(1, 200)
 	for at := range workload.Functions {
 		workload.Functions[at].Name = fmt.Sprint("fn/f", at)
 	}
 	var frames []history.Frame
 	for frame := range workload.Frames(14) {
-		frame.Calls = slices.Clone(frame.Calls)
+		if frame.Calls = slices.Clone(frame.Calls); silentLastDay && len(frames) >= 13*generate.SlotsPerDay {
+			frame.Calls = nil
+		}
 		frames = append(frames, frame)
 	}
-	w.must(w.agent.Configure(""))
 	w.must(w.agent.Start())
 	now := history.SlotAt(time.Now(), time.Minute)
-	_, err := w.agent.Import(b.Context(), w.eventLog(time.Minute, workload.Functions, frames, now-1-frames[len(frames)-1].Slot))
+	_, err := w.agent.Import(w.Context(), w.eventLog(time.Minute, workload.Functions, frames, now-1-frames[len(frames)-1].Slot))
 	w.must(err)
 	w.must(w.agent.Stop(syscall.SIGTERM))
-
-	began := time.Now()
-	w.must(w.agent.Start())
-	b.ReportMetric(time.Since(began).Seconds(), "start-s")
-	// The first full slot evicts most of the 200, which is not idling.
-	time.Sleep(90 * time.Second)
-	const period = 2 * time.Minute
-	before := cpuTime(w.agent.PID())
-	var resident int64
-	for range period / time.Second {
-		time.Sleep(time.Second)
-		resident = max(resident, w.agent.Resident())
-	}
-	b.ReportMetric(100*float64(cpuTime(w.agent.PID())-before)/float64(period), "%-of-a-core")
-	b.ReportMetric(float64(resident)/1e6, "resident-MB")
-	status, err := w.agent.Status(b.Context())
-	w.must(err)
-	b.ReportMetric(float64(status.Health.StoreBytes)/1e6, "store-MB")
 }
