@@ -56,4 +56,4 @@ clean:
 need-root:
 	$(if $(IS_ROOT),@:,$(error this needs root: run it with sudo))
 
--include systemd/package.mk
+include systemd/package.mk
