@@ -91,7 +91,7 @@ func TestRunGoesOnAfterFailures(t *testing.T) {
 	}
 	dir := tree(t, "config.toml", "slott = 1\n")
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	source := config.Bind(flags)
+	source := config.BindAll(flags)
 	if err := flags.Parse([]string{
 		"--config", dir + "/config.toml", "--state-dir", dir, "--socket", dir + "/agent", "--containerd", dir + "/no\x1b[2J",
 	}); err != nil {
