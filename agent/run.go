@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -21,6 +22,8 @@ import (
 // Run is the daemon. It returns when ctx has ended and every function is awake.
 func Run(ctx context.Context, source *config.Source) error {
 	reloads := notifyReload()
+	// Go's scheduler knows no priorities: with every processor taken, a wake waits up to 10 ms for one.
+	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
 	settings, err := source.Load()
 	if err != nil {
 		return err

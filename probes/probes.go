@@ -147,6 +147,8 @@ func (p *Probes) deliver() {
 	defer close(p.done)
 	runtime.LockOSThread()
 	_ = unix.Setpriority(unix.PRIO_PROCESS, unix.Gettid(), -20)
+	// Since Linux 6.12 it is a short time slice, and not a high weight, that preempts at once.
+	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Nice: -20, Runtime: uint64(100 * time.Microsecond)}, 0)
 	var record ringbuf.Record
 	for {
 		next := time.Now().Add(sweepEvery)
