@@ -74,6 +74,8 @@ type agent struct {
 	// slot is the one under way. partial is set once some of it has gone unwatched.
 	slot    history.Slot
 	partial bool
+	// anticipated is the last slot in which the next one's timers were preloaded.
+	anticipated history.Slot
 	// lastTick and lastWall are the two clocks at the last tick.
 	lastTick, lastWall time.Time
 	clockStep          clockStep

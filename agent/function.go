@@ -31,9 +31,10 @@ type function struct {
 	calledAt time.Time
 	marks    []byte
 
-	// loaded is the policy's view, and wished what the instances were last told.
-	loaded, wished bool
-	keepUntil      history.Slot
+	// loaded is the policy's view, and wish what the instances were last told.
+	loaded    bool
+	wish      lifecycle.Wish
+	keepUntil history.Slot
 	// shedding is set while it is being evicted for its memory; spared follows a refusal.
 	shedding    bool
 	sparedUntil time.Time

@@ -21,12 +21,10 @@ type clockStep struct {
 
 func (a *agent) loop(ctx context.Context) {
 	for {
-		now := a.wall()
-		untilNext := (history.SlotAt(now, a.slotTime) + 1).Start(a.slotTime).Sub(now)
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(min(untilNext, a.nextLook())):
+		case <-time.After(min(a.untilDue(), a.nextLook())):
 		case <-a.woke:
 		}
 		a.tick(ctx)
@@ -53,7 +51,7 @@ func (a *agent) tick(ctx context.Context) {
 		a.resume(slot)
 		for f := range a.functions() {
 			// A wrong date is no reason to forget a function.
-			if f.seen, f.keepUntil = slot, 0; f.wished {
+			if f.seen, f.keepUntil = slot, 0; f.wish.Load {
 				f.keepUntil = slot + keepAliveSlots + 1
 			}
 		}
@@ -61,6 +59,7 @@ func (a *agent) tick(ctx context.Context) {
 		a.turnSlot(slot)
 	}
 	a.holdToBudget(ctx)
+	a.anticipate(wall)
 }
 
 // turnSlot ends the slot under way and decides the next.
@@ -155,10 +154,10 @@ func (a *agent) apply(preloads []history.ID) {
 		if f.view.State.Asleep() && a.underPressure {
 			wish.Load = false
 		}
-		if a.config.DryRun && wish.Load != f.wished {
+		if a.config.DryRun && wish.Load != f.wish.Load {
 			a.log.Info("dry run: decided", "function", f.Name, "load", wish.Load)
 		}
-		f.wished = wish.Load
+		f.wish = wish
 		for _, i := range f.instances {
 			i.Want(wish)
 		}

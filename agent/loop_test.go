@@ -233,6 +233,22 @@ func TestImportGivesAHeadStart(t *testing.T) {
 	})
 }
 
+func TestTimerIsWarmBeforeItsSlotBegins(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFakeNode(t, func(c *config.Config) { c.Policy = "forecast" })
+		timer := n.deploy("fn/timer")
+		n.runTimer(timer, 12, 60)
+		timer.call()
+		if n.pass(11); !timer.asleep {
+			t.Fatal("it is loaded a whole slot early, so this shows nothing")
+		}
+		time.Sleep(n.untilDue())
+		if n.tick(t.Context()); timer.asleep {
+			t.Error("it is still asleep just before its slot")
+		}
+	})
+}
+
 func TestPressureShedsAndSkipsPreloads(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := newFakeNode(t, func(c *config.Config) { c.KeepWarm = true })

@@ -91,7 +91,7 @@ func BenchmarkTargetWarmThroughput(b *testing.B) {
 			callers.Go(func() {
 				client := w.node.HTTP(true)
 				defer client.CloseIdleConnections()
-				for time.Since(began) < time.Second {
+				for time.Since(began) < 150*time.Millisecond {
 					if _, err := rig.Get(client, f.URL("/")); err != nil {
 						b.Error(err)
 					}
@@ -105,14 +105,18 @@ func BenchmarkTargetWarmThroughput(b *testing.B) {
 	watch := func() {
 		w.must(w.agent.Start())
 		w.awaitState(f, "warm")
+		// Its start-up is no part of a request's cost.
+		time.Sleep(100 * time.Millisecond)
 	}
 	var ratios, alone []float64
-	for range 31 {
-		before := rate()
+	// Many short turns, since a shared machine's speed drifts within seconds.
+	for before := rate(); len(ratios) < 151; {
 		watch()
 		watched := rate()
 		w.must(w.agent.Stop(syscall.SIGTERM))
-		ratios, alone = append(ratios, 2*watched/(before+rate())), append(alone, before)
+		time.Sleep(100 * time.Millisecond)
+		after := rate()
+		ratios, alone, before = append(ratios, 2*watched/(before+after)), append(alone, after), after
 	}
 	slices.Sort(ratios)
 	slices.Sort(alone)
@@ -125,7 +129,9 @@ func BenchmarkTargetWarmThroughput(b *testing.B) {
 	statistics, err := ebpf.EnableStats(unix.BPF_STATS_RUN_TIME)
 	w.must(err)
 	defer statistics.Close()
-	rate()
+	for range 10 {
+		rate()
+	}
 	for _, attached := range w.linksOn(f) {
 		info, err := attached.Info()
 		w.must(err)
