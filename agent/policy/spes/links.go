@@ -156,7 +156,7 @@ func best(links []link, n int) []link {
 }
 
 // trialLinks is online correlation: the candidates with an unseen function's trigger that preload
-// it for now. They are ranked afresh at each training, so one that left can return.
+// it on trial. They are ranked afresh at each training, so one that left can return.
 func (t *trainer) trialLinks() []link {
 	s := t.settings
 	t.survey()
