@@ -50,7 +50,8 @@ func TestLeadersCallPreloadsItsFollowers(t *testing.T) {
 			w.must(expect(w.status(f).ColdStarts == before[at+1].ColdStarts, "no cold start", w.status(f)))
 		}
 	}
-	w.contains(w.status(chain[1]).WokenBy+w.status(chain[2]).WokenBy, "a call of fn/")
+	// In any one round the policy's own prediction may have come first.
+	w.contains(w.agent.Log(), `container=fn/second by="a call of fn/first"`, `container=fn/third by="a call of fn/`)
 }
 
 func TestExportFeedsSimulateAndImport(t *testing.T) {
