@@ -101,6 +101,10 @@ func (i *Instance) Want(wish Wish) {
 	if wish.Lead && i.task != nil && i.task.watch != nil {
 		i.task.watch.Lead()
 	}
+	// A page-out may be far back in a queue, and the preload must not wait for it.
+	if wish.Load && !i.evicted && i.state == hibernating {
+		i.rouse("a preload", rousing{at: time.Now(), preload: true})
+	}
 	// A function that is where it should be costs nothing.
 	if !i.wanted() && (i.state == Warm || i.state == Hibernated) || i.wanted() && i.state != Warm {
 		i.poke()

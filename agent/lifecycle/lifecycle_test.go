@@ -2,6 +2,7 @@ package lifecycle
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"slices"
 	"testing"
@@ -12,6 +13,9 @@ import (
 
 	"github.com/spes/spes/probes"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 func TestLabels(t *testing.T) {
 	faasd, other := probes.Ref{Namespace: "openfaas-fn", ID: "f"}, probes.Ref{Namespace: "default", ID: "f"}
@@ -129,4 +133,16 @@ func TestTurnstileAdmitsByPriority(t *testing.T) {
 			t.Errorf("order %v, %d free", got, gate.free)
 		}
 	})
+}
+
+func TestPreloadOvertakesAQueuedPageOut(t *testing.T) {
+	for _, byOrder := range []bool{false, true} {
+		i := &Instance{state: hibernating, task: &task{}, evicted: byOrder}
+		paging, cancel := i.interruptible(t.Context())
+		i.Want(Wish{Load: true})
+		if woken := i.Snapshot().State == Warm && paging.Err() != nil && i.Take().Preloads == 1; woken == byOrder {
+			t.Errorf("evicted by order: %t; woken: %t", byOrder, woken)
+		}
+		cancel()
+	}
 }
