@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"testing"
@@ -11,6 +12,9 @@ import (
 	"github.com/spes/spes/state"
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // What waited for a full disk must end up as if each slot had been written in its time.
 func TestMergedBatchesStoreTheSame(t *testing.T) {

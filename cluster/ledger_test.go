@@ -3,6 +3,7 @@ package cluster
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"maps"
 	"reflect"
@@ -14,6 +15,9 @@ import (
 
 	"github.com/spes/spes/state/history"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 var noon = (epoch + 1000).Start(time.Minute)
 

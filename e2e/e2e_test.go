@@ -76,6 +76,12 @@ func worldIn(t testing.TB, netns, settings string, args ...string) *world {
 func start(t *testing.T, settings string, args ...string) *world {
 	t.Helper()
 	t.Parallel()
+	return startAlone(t, settings, args...)
+}
+
+// startAlone is for a test whose calls must land in given slots, which others' load would upset.
+func startAlone(t *testing.T, settings string, args ...string) *world {
+	t.Helper()
 	w := newWorld(t, settings, args...)
 	w.must(w.agent.Start())
 	return w

@@ -14,7 +14,7 @@ import (
 
 func TestLeadersCallPreloadsItsFollowers(t *testing.T) {
 	const slot = 250 * time.Millisecond
-	w := start(t, "", "--slot", slot.String())
+	w := startAlone(t, "", "--slot", slot.String())
 	app := labels("spes.app", "chain")
 	chain := []*rig.Function{
 		w.deploy(rig.Spec{Name: "first", Labels: app}), w.deploy(rig.Spec{Name: "second", Labels: app}), w.deploy(rig.Spec{Name: "third", Labels: app}),
@@ -56,7 +56,7 @@ func TestLeadersCallPreloadsItsFollowers(t *testing.T) {
 
 func TestExportFeedsSimulateAndImport(t *testing.T) {
 	const slot = 300 * time.Millisecond
-	w := start(t, "", "--slot", slot.String())
+	w := startAlone(t, "", "--slot", slot.String())
 	f := w.deploy(rig.Spec{Name: "timer"})
 	for range 9 {
 		awaitSlot(slot, 4)

@@ -143,7 +143,7 @@ func TestRedeployedFunctionKeepsItsHistory(t *testing.T) {
 }
 
 func TestContainerForEachCallIsLearned(t *testing.T) {
-	w := start(t, "slot = \"1s\"")
+	w := startAlone(t, "slot = \"1s\"")
 	for call := range 7 {
 		awaitSlot(time.Second, 3)
 		f := w.create(rig.Spec{
@@ -165,7 +165,7 @@ func awaitSlot(slot time.Duration, period int64) {
 
 func TestTimerSleepsAndIsWarmInTime(t *testing.T) {
 	const slot = 300 * time.Millisecond
-	w := start(t, "", "--slot", slot.String())
+	w := startAlone(t, "", "--slot", slot.String())
 	f := w.deploy(rig.Spec{Name: "timer", Args: []string{"-heap=8"}})
 	var coldBeforeNinth uint64
 	for call := 1; call <= 14; call++ {

@@ -2,12 +2,16 @@ package probes
 
 import (
 	"encoding/binary"
+	"flag"
 	"slices"
 	"testing"
 
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 )
+
+// The properties are seeded, so that a run repeats. -rapid.seed=0 explores.
+func init() { _ = flag.Set("rapid.seed", "1") }
 
 // ClsactGate lets the privileged tests use the older hook on a kernel that has tcx.
 func (p *Probes) ClsactGate(netns string, ports []uint16, knocked func(Knock)) (*Gate, error) {
