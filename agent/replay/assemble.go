@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync"
 	"time"
-	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 
@@ -24,6 +23,8 @@ type part struct {
 	columns columns
 	// exported marks a log that WriteLog wrote, which says for itself what was observed.
 	exported bool
+	// recordedSlot is an export's own slot length.
+	recordedSlot time.Duration
 	// undated marks a file of minutes whose name tells no day. It was read as beginning on day 1.
 	undated           bool
 	observed, partial stretches
@@ -144,28 +145,15 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 		return nil, fmt.Errorf("%d functions times %d slots is more than the limit of %d", len(entries), slots, int64(maxFunctionSlots))
 	}
 	t.fill(entries)
-	if note != nil && !first.exported {
-		noteLookalikes(t.Functions, note)
+	if note != nil {
+		noteOverlap(parts, note)
+		noteFinerSlots(parts, note)
+		t.noteSilence(logs, note)
+		if !first.exported {
+			noteLookalikes(t.Functions, note)
+		}
 	}
 	return t, nil
-}
-
-// noteLookalikes tells of names that may be one function, typed in two ways. A node would tell
-// them apart, so they are not merged.
-func noteLookalikes(functions []history.Function, note func(string)) {
-	seen := make(map[string]string, len(functions))
-	for _, f := range functions {
-		if !utf8.ValidString(f.Name) {
-			note(fmt.Sprintf("%+.80q is not UTF-8, and counts apart from any other spelling of that name", f.Name))
-			return
-		}
-		folded := strings.ToLower(strings.TrimRight(norm.NFKC.String(f.Name), ". "))
-		if other, found := seen[folded]; found {
-			note(fmt.Sprintf("%+.80q and %+.80q look alike, but count as two functions", other, f.Name))
-			return
-		}
-		seen[folded] = f.Name
-	}
 }
 
 // roster has one entry for each function of the files that have been read.

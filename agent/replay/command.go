@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/docker/go-units"
 )
 
 // Command is one run of `spes simulate`.
@@ -17,22 +19,25 @@ type Command struct {
 	Paths []string
 	// Slot is as in ReadOptions.
 	Slot time.Duration
-	// MemoryBudget, a size, overrides the cap in Options. SizesFile and ReportFile are optional too.
+	// MemoryBudget, a size or 0, overrides the cap in Options. SizesFile and ReportFile are optional too.
 	MemoryBudget, SizesFile, ReportFile string
 	JSON                                bool
 }
 
 // Run writes the results to stdout, and notes and progress to stderr.
 func (c Command) Run(stdin io.Reader, stdout, stderr io.Writer) error {
+	c.note = func(message string) { fmt.Fprintln(stderr, "note:", message) }
 	if err := c.prepare(); err != nil {
 		return err
 	}
-	c.Note = func(message string) { fmt.Fprintln(stderr, "note:", message) }
-	trace, err := Read(c.Paths, ReadOptions{Slot: c.Slot, Stdin: stdin, Note: c.Note, Progress: progress(stderr, "reading")})
+	trace, err := Read(c.Paths, ReadOptions{Slot: c.Slot, Stdin: stdin, Note: c.note, progress: progress(stderr, "reading")})
 	if err != nil {
 		return err
 	}
-	c.Progress = progress(stderr, "replaying")
+	if configured := c.Settings.Slot; c.Slot == 0 && configured != time.Minute && configured != trace.Slot {
+		c.note(fmt.Sprintf("the configuration is for slots of %v, but those replayed are of %v: see --slot", configured, trace.Slot))
+	}
+	c.progress = progress(stderr, "replaying")
 	outcome, err := Simulate(trace, c.Options)
 	if err != nil {
 		return err
@@ -45,7 +50,7 @@ func (c Command) Run(stdin io.Reader, stdout, stderr io.Writer) error {
 		return err
 	}
 	// The report shows both the chosen settings and the sweep, whichever was printed.
-	c.Sweep, c.Note, c.Progress = !c.Sweep, nil, progress(stderr, "replaying for the report")
+	c.Sweep, c.note, c.progress = !c.Sweep, nil, progress(stderr, "replaying for the report")
 	chosen := outcome
 	sweep, err := Simulate(trace, c.Options)
 	if err != nil {
@@ -70,22 +75,49 @@ func (c *Command) prepare() (err error) {
 	if _, err := c.jobs(); err != nil {
 		return err
 	}
-	if c.MemoryBudget != "" {
-		if c.Budget.Bytes, err = parseBytes([]byte(c.MemoryBudget), "", ','); err != nil {
-			return fmt.Errorf("--memory-budget: %w", err)
-		}
-	}
 	if c.ReportFile != "" {
-		// `--report *.csv` with the name forgotten must not overwrite a trace.
-		if tableName.MatchString(filepath.Base(c.ReportFile)) {
-			return fmt.Errorf("--report: %s looks like a trace: name an .html file", c.ReportFile)
-		}
-		if _, err := os.Stat(filepath.Dir(c.ReportFile)); err != nil {
+		if err := c.checkReportFile(); err != nil {
 			return fmt.Errorf("--report: %w", err)
 		}
 	}
 	if c.SizesFile != "" {
-		c.Sizes, err = ReadSizes(c.SizesFile)
+		if c.sizes, err = readSizes(c.SizesFile); err != nil {
+			return err
+		}
 	}
+	return c.chooseBudget()
+}
+
+func (c *Command) checkReportFile() error {
+	// `--report *.csv` with the name forgotten must not overwrite a trace.
+	if tableName.MatchString(filepath.Base(c.ReportFile)) || slices.Contains(c.Paths, c.ReportFile) {
+		return fmt.Errorf("%s looks like a trace: name an .html file", c.ReportFile)
+	}
+	if info, err := os.Stat(c.ReportFile); c.ReportFile == "-" || err == nil && info.IsDir() {
+		return fmt.Errorf("%s is no file: name an .html file", c.ReportFile)
+	}
+	_, err := os.Stat(filepath.Dir(c.ReportFile) + "/")
 	return err
+}
+
+// chooseBudget lets the flag override the configuration, and tells of what the user did not ask for.
+func (c *Command) chooseBudget() (err error) {
+	switch {
+	case c.MemoryBudget == "0":
+		c.Budget.Bytes = 0
+	case c.MemoryBudget != "":
+		if c.Budget.Bytes, err = parseBytes([]byte(c.MemoryBudget), "", ','); err != nil {
+			return fmt.Errorf("--memory-budget: %w", err)
+		}
+	case c.Budget.Bytes > 0:
+		c.note(fmt.Sprintf("the configuration's memory_budget of %s applies; --memory-budget 0 lifts it", units.BytesSize(float64(c.Budget.Bytes))))
+	}
+	if c.Budget.Bytes > 0 && c.sizes == nil {
+		c.note(fmt.Sprintf("without --sizes, each function takes %s of the budget", units.BytesSize(defaultBytes)))
+	}
+	if c.Budget.Bytes == 0 && c.Budget.KeepWarm {
+		c.Budget.KeepWarm = false
+		c.note("the configuration's keep_warm is left out: with no memory budget, no policy would ever unload a function")
+	}
+	return nil
 }

@@ -120,8 +120,8 @@ func unescape(cell []byte) string {
 
 // marks is what an export has said about itself.
 type marks struct {
-	// wanted is the slot length that the user chose, and own is the log's.
-	wanted, own time.Duration
+	// wanted is the slot length that the user chose.
+	wanted time.Duration
 	// used is set once a time has been turned into a slot.
 	used                    bool
 	open                    int
@@ -176,7 +176,7 @@ func (r *eventReader) readFormat(length string) error {
 	if r.marks.used && slot != r.slot {
 		return r.table.Errorf(r.mark, "the slot length must come before the rows that it applies to, or be given with --slot")
 	}
-	r.slot, r.marks.own = slot, own
+	r.slot, r.recordedSlot = slot, own
 	r.marks.open++
 	return nil
 }
@@ -185,7 +185,7 @@ func (r *eventReader) readFormat(length string) error {
 // is only partly covered is partial.
 func (r *eventReader) finishExport() error {
 	m := &r.marks
-	if m.own == 0 || m.open != 0 || len(m.starts) != len(m.stops) {
+	if r.recordedSlot == 0 || m.open != 0 || len(m.starts) != len(m.stops) {
 		return fmt.Errorf("%s: the export is incomplete: a row marked version, start, stop or end is missing", r.name)
 	}
 	slices.SortFunc(m.starts, time.Time.Compare)
@@ -204,7 +204,7 @@ func (r *eventReader) finishExport() error {
 		}
 	}
 	for _, at := range m.partials {
-		r.partial = append(r.partial, touched(at, at.Add(m.own)))
+		r.partial = append(r.partial, touched(at, at.Add(r.recordedSlot)))
 	}
 	r.observed = r.observed.merged()
 	for _, e := range r.entries {

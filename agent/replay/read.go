@@ -37,8 +37,10 @@ type ReadOptions struct {
 	Stdin io.Reader
 	// Note, when set, is told of what is doubtful but no error, such as a file that is passed over.
 	Note func(message string)
-	// Progress, when set, is told of each file that has been read, from any goroutine.
-	Progress func(done, total int)
+
+	// progress, when set, is told how many bytes have been read, from any goroutine. The total is
+	// zero when a pipe hides it.
+	progress func(done, total int)
 }
 
 type source struct {
@@ -62,18 +64,16 @@ func Read(paths []string, options ReadOptions) (*Trace, error) {
 		workers   errgroup.Group
 		functions roster
 		failed    atomic.Bool
-		done      atomic.Int64
 	)
+	meter := meter{total: totalSize(sources), progress: options.progress}
 	workers.SetLimit(runtime.GOMAXPROCS(0))
 	for i := 0; i < len(sources) && !failed.Load(); i++ {
 		workers.Go(func() error {
-			if parts[i], errs[i] = readFile(sources[i].path, options); errs[i] == nil {
+			if parts[i], errs[i] = readFile(sources[i].path, options, &meter); errs[i] == nil {
 				functions.take(parts[i])
 			}
 			if errs[i] != nil && !passedOver(i) {
 				failed.Store(true)
-			} else if options.Progress != nil {
-				options.Progress(int(done.Add(1)), len(sources))
 			}
 			return nil
 		})
@@ -107,7 +107,8 @@ func ReadStream(name string, stream io.Reader, options ReadOptions) (*Trace, err
 	return assemble([]*part{p}, &functions, options.Note)
 }
 
-var tableName = regexp.MustCompile(`(?i)^[^.~].*\.(csv|tsv|txt|log|gz)$`)
+// tableName also fits a rotated log, such as calls.log.1.
+var tableName = regexp.MustCompile(`(?i)^[^.~].*\.(csv|tsv|txt|log|gz)(\.\d+)?$`)
 
 func expand(paths []string) ([]source, error) {
 	if len(paths) == 0 {
@@ -135,7 +136,9 @@ func expand(paths []string) ([]source, error) {
 	}
 	seen := map[string]string{}
 	for _, s := range sources {
-		key := strings.TrimSuffix(filepath.Clean(s.path), ".gz")
+		absolute, _ := filepath.Abs(s.path)
+		resolved, _ := filepath.EvalSymlinks(absolute)
+		key := strings.TrimSuffix(cmp.Or(resolved, s.path), ".gz")
 		if other, twice := seen[key]; twice {
 			return nil, fmt.Errorf("%s and %s would count the same calls twice: name only one", other, s.path)
 		}
@@ -144,16 +147,42 @@ func expand(paths []string) ([]source, error) {
 	return sources, nil
 }
 
-func readFile(path string, options ReadOptions) (*part, error) {
+// totalSize returns zero unless every source is a regular file.
+func totalSize(sources []source) (bytes int) {
+	for _, s := range sources {
+		info, err := os.Stat(s.path)
+		if s.path == "-" || err != nil || !info.Mode().IsRegular() {
+			return 0
+		}
+		bytes += int(info.Size())
+	}
+	return bytes
+}
+
+// meter counts the bytes read from all sources, by being written a copy.
+type meter struct {
+	done     atomic.Int64
+	total    int
+	progress func(done, total int)
+}
+
+func (m *meter) Write(read []byte) (int, error) {
+	if m.progress != nil {
+		m.progress(int(m.done.Add(int64(len(read)))), m.total)
+	}
+	return len(read), nil
+}
+
+func readFile(path string, options ReadOptions, meter *meter) (*part, error) {
 	if path == "-" {
-		return readPart("standard input", cmp.Or[io.Reader](options.Stdin, os.Stdin), options.Slot)
+		return readPart("standard input", io.TeeReader(cmp.Or[io.Reader](options.Stdin, os.Stdin), meter), options.Slot)
 	}
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	defer file.Close()
-	return readPart(path, file, options.Slot)
+	return readPart(path, io.TeeReader(file, meter), options.Slot)
 }
 
 type layout string

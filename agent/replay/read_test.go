@@ -113,6 +113,9 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		"offset":       first("2024-11-14T19:01:00.5-05:00"),
 		"American":     first("11/15/2024 12:01 AM"),
 		"German":       first("15.11.2024 00:01"),
+		"compact":      first("202411150001"),
+		"with seconds": first("20241115000159"),
+		"named zone":   first("2024-11-15 01:01:00.5 +0100 CET"),
 		"seconds":      first("1731628860.25"),
 		"milliseconds": first("1731628860250"),
 		"nanoseconds":  first("1731628860250000000"),
@@ -132,6 +135,7 @@ func TestBadInputNamesItsCause(t *testing.T) {
 		"a,b\n1,2\n":           "no header; a trace begins with",
 		"timestamp,function\n": "no rows",
 		"PK\x03\x04":           "workbook",
+		"\xfd7zXZ\x00":         "archive",
 		long[:len(long)-20]:    "unexpected EOF",
 
 		cleanLog + "soon,a,1\n":                              `in.csv: line 5, column 1 ("timestamp"): "soon" is not a time`,
@@ -209,6 +213,62 @@ func TestLookalikeNamesStayApartWithANote(t *testing.T) {
 		trace := must(ReadStream("in", strings.NewReader(cleanLog+"1731628860,"+name), ReadOptions{Note: func(n string) { note = n }}))
 		if len(trace.Functions) != 3 || !strings.Contains(note, want) {
 			t.Errorf("functions %v, note %q", trace.Functions, note)
+		}
+	}
+}
+
+func TestDoubtfulInputGetsANote(t *testing.T) {
+	minutes := azureHead + "1,2\no,a,f,http,1,0\n"
+	for _, test := range []struct {
+		files map[string]string
+		slot  time.Duration
+		want  string
+	}{
+		{map[string]string{"d01.csv": minutes, "d02.csv": minutes}, 0, ""},
+		{map[string]string{"d01.csv": minutes, "d01 - Copy.csv": minutes}, 0, "d01.csv shares 2 slots"},
+		{map[string]string{"monday.csv": youngNode(), "tuesday.csv": youngNode()}, 0, "tuesday.csv shares 1,100 slots"},
+		{map[string]string{"a.csv": youngNode()}, time.Second, ""},
+		{map[string]string{"a.csv": youngNode()}, 50 * time.Millisecond, "recorded in slots of 250ms"},
+		{map[string]string{"a.csv": cleanLog + "2024-11-20 00:00,a\n"}, 0, ""},
+		{map[string]string{"a.csv": cleanLog + "2023-11-15 00:00,a\n"}, 0, "line 5 (2023-11-15 00:00:00) and"},
+		{map[string]string{"a.csv": "timestamp,function,app\n0,f,shop\n0,f,shop.\n"}, 0, "look alike"},
+	} {
+		notes := ""
+		must(Read([]string{folderOf(t, test.files)}, ReadOptions{Slot: test.slot, Note: func(note string) { notes += note }}))
+		if !strings.Contains(notes, test.want) || test.want == "" && notes != "" {
+			t.Errorf("got %q, want %q", notes, test.want)
+		}
+	}
+}
+
+func TestRotatedLogsAreRead(t *testing.T) {
+	const head = "timestamp,function\n"
+	folder := folderOf(t, map[string]string{"calls.log": head + "120,f", "calls.log.1": head + "60,f", "calls.log.2.gz": zip(head + "0,f")})
+	if got, want := outline(must(Read([]string{folder}, ReadOptions{}))), "0-3/3 0:f=1 1:f=1 2:f=1"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestOneFileUnderTwoNamesIsRefused(t *testing.T) {
+	folder := folderOf(t, map[string]string{"a.csv": cleanLog})
+	t.Chdir(folder)
+	must(0, os.Symlink("a.csv", "latest.csv"))
+	for _, other := range []string{filepath.Join(folder, "a.csv"), "latest.csv"} {
+		if _, err := Read([]string{"a.csv", other}, ReadOptions{}); err == nil || !strings.Contains(err.Error(), "same calls twice") {
+			t.Errorf("%s: got %v", other, err)
+		}
+	}
+}
+
+func TestProgressIsToldWithinOneFile(t *testing.T) {
+	log := cleanLog + strings.Repeat("1731628860,a,1\n", 20_000)
+	for path, want := range map[string]int{folderOf(t, map[string]string{"a.csv": log}): len(log), "-": 0} {
+		var told [][2]int
+		must(Read([]string{path}, ReadOptions{
+			Stdin: strings.NewReader(log), progress: func(done, total int) { told = append(told, [2]int{done, total}) },
+		}))
+		if len(told) < 4 || told[len(told)-1] != [2]int{len(log), want} {
+			t.Errorf("%s: told %v", path, told)
 		}
 	}
 }

@@ -29,12 +29,13 @@ type Options struct {
 	Sweep bool
 	// Budget holds every policy to a cap on memory.
 	Budget budget.Settings
-	// Sizes gives functions their costs, and may be nil.
-	Sizes *Sizes
-	// Note, when set, is told where Sizes and the trace do not match.
-	Note func(message string)
-	// Progress, when set, is told now and then how much is done, from any goroutine.
-	Progress func(done, total int)
+
+	// sizes gives functions their costs, and may be nil.
+	sizes *sizes
+	// note, when set, is told where sizes and the trace do not match.
+	note func(message string)
+	// progress, when set, is told now and then how much is done, from any goroutine.
+	progress func(done, total int)
 }
 
 // Outcome is how policies fared on one trace.
@@ -50,6 +51,7 @@ type Summary struct {
 	TrainingSlots     int     `json:"training_slots"`
 	ScoredSlots       int     `json:"scored_slots"`
 	MemoryBudgetBytes int64   `json:"memory_budget_bytes,omitempty"`
+	KeepWarm          bool    `json:"keep_warm,omitempty"`
 }
 
 type job struct {
@@ -101,7 +103,7 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 	}
 	slots, training := trace.observed.before(never), trace.observed.before(scoreFrom)
 	outcome := &Outcome{
-		Trace:   Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes},
+		Trace:   Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes, options.Budget.KeepWarm},
 		Results: make([]Result, len(jobs)),
 	}
 	var (
@@ -109,8 +111,8 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 		done    atomic.Int64
 	)
 	tick := func() {
-		if n := int(done.Add(1)); options.Progress != nil && n%64 == 0 {
-			options.Progress(n, slots*len(jobs))
+		if n := int(done.Add(1)); options.progress != nil && n%64 == 0 {
+			options.progress(n, slots*len(jobs))
 		}
 	}
 	workers.SetLimit(runtime.GOMAXPROCS(0))

@@ -198,6 +198,34 @@ func TestBudgetAndSizes(t *testing.T) {
 	}
 }
 
+func TestTheConfigurationApplies(t *testing.T) {
+	// Under a keep-alive of 10 both functions are cold at their second call, unless kept warm.
+	const log = "timestamp,function\n0,a\n0,b\n1200,a\n1200,b\n"
+	for _, test := range []struct {
+		configured budget.Settings
+		flag, note string
+		want       budget.Settings
+		cold       int64
+	}{
+		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "", "memory_budget of 128MiB applies", budget.Settings{Bytes: defaultBytes, KeepWarm: true}, 1},
+		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "1GB", "each function takes 128MiB", budget.Settings{Bytes: 1 << 30, KeepWarm: true}, 0},
+		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "0", "keep_warm is left out", budget.Settings{}, 2},
+		{budget.Settings{}, "", "is for slots of 10s, but those replayed are of 1m0s", budget.Settings{}, 2},
+	} {
+		command := newCommand("-")
+		command.Policies, command.JSON, command.Settings.Slot = []string{"fixed"}, true, 10*time.Second
+		command.Budget, command.MemoryBudget = test.configured, test.flag
+		var out, notes bytes.Buffer
+		must(0, command.Run(strings.NewReader(log), &out, &notes))
+		var got Outcome
+		must(0, json.Unmarshal(out.Bytes(), &got))
+		applied := budget.Settings{Bytes: got.Trace.MemoryBudgetBytes, KeepWarm: got.Trace.KeepWarm}
+		if applied != test.want || got.Results[0].ColdStarts != test.cold || !strings.Contains(notes.String(), test.note) {
+			t.Errorf("%+v: got %+v, %d cold starts and %q", test, applied, got.Results[0].ColdStarts, &notes)
+		}
+	}
+}
+
 func TestBadCommands(t *testing.T) {
 	sizes := func(rows string) func(*Command) {
 		return func(c *Command) {
@@ -210,6 +238,8 @@ func TestBadCommands(t *testing.T) {
 		`unknown policy "lru"`:         func(c *Command) { c.Policies = []string{"lru"} },
 		"--memory-budget: \"2\" needs": func(c *Command) { c.MemoryBudget = "2" },
 		"looks like a trace":           func(c *Command) { c.ReportFile = "d01.csv" },
+		"is no file":                   func(c *Command) { c.ReportFile = t.TempDir() },
+		"not a directory":              func(c *Command) { c.ReportFile = filepath.Join(os.DevNull, "r.html") },
 		"no such file":                 func(c *Command) { c.ReportFile = filepath.Join(t.TempDir(), "no", "r.html") },
 		"needs a unit":                 sizes("a,128\n"),
 		`line 2, column 3 ("wake")`:    sizes("a,1MB,450\n"),

@@ -29,8 +29,8 @@ const (
 	maxPriority    = 64
 )
 
-// Sizes holds what functions cost, by name.
-type Sizes struct {
+// sizes holds what functions cost, by name.
+type sizes struct {
 	file  string
 	costs map[string]policy.Cost
 }
@@ -49,8 +49,8 @@ func findWithUnit(header []string, name *regexp.Regexp) (column int, unit string
 	return column, strings.NewReplacer("bytes", "b", "seconds", "s").Replace(unit)
 }
 
-// ReadSizes reads a table of function, memory, and optionally wake_latency and priority.
-func ReadSizes(path string) (*Sizes, error) {
+// readSizes reads a table of function, memory, and optionally wake_latency and priority.
+func readSizes(path string) (*sizes, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -70,7 +70,7 @@ func ReadSizes(path string) (*Sizes, error) {
 	if err := table.Unique(function, memory, wake, priority); err != nil {
 		return nil, err
 	}
-	sizes := &Sizes{file: path, costs: map[string]policy.Cost{}}
+	listed := &sizes{file: path, costs: map[string]policy.Cost{}}
 	for table.Next() {
 		if table.AtHeader() {
 			continue
@@ -90,19 +90,19 @@ func ReadSizes(path string) (*Sizes, error) {
 			return nil, table.Errorf(priority, "%w", err)
 		}
 		name := norm.NFC.String(string(sheet.Cell(cells, function)))
-		switch earlier, twice := sizes.costs[name]; {
+		switch earlier, twice := listed.costs[name]; {
 		case name == "" || len(name) > maxNameBytes:
 			return nil, table.Errorf(function, "a name must have 1 to %d bytes", maxNameBytes)
 		case !utf8.ValidString(name):
 			return nil, table.Errorf(function, "%.40q is in an unknown code page: save the file as UTF-8", name)
 		case twice && earlier != cost:
 			return nil, table.Errorf(function, "%.40q was listed before, with other figures", name)
-		case len(sizes.costs) == maxFunctions:
+		case len(listed.costs) == maxFunctions:
 			return nil, table.Errorf(function, "more than the limit of %d functions", maxFunctions)
 		}
-		sizes.costs[name] = cost
+		listed.costs[name] = cost
 	}
-	return sizes, table.Err()
+	return listed, table.Err()
 }
 
 // splitQuantity parts a number from its unit, which defaults to the column's.
@@ -167,7 +167,7 @@ func parsePriority(cell []byte, separator byte) (int, error) {
 
 // match returns each function's cost, the names that fit no function, and how many functions were
 // not listed and so got the median size. As on a node, a bare name stands for NAMESPACE/NAME.
-func (s *Sizes) match(trace *Trace) (costs []policy.Cost, unused []string, unlisted int) {
+func (s *sizes) match(trace *Trace) (costs []policy.Cost, unused []string, unlisted int) {
 	var median int64
 	var listed []int64
 	for _, cost := range s.costs {
@@ -195,21 +195,21 @@ func (s *Sizes) match(trace *Trace) (costs []policy.Cost, unused []string, unlis
 
 // costs returns nil when memory is counted in functions alone.
 func (o Options) costs(trace *Trace) ([]policy.Cost, error) {
-	if o.Sizes == nil {
+	if o.sizes == nil {
 		if o.Budget == (budget.Settings{}) {
 			return nil, nil
 		}
 		return slices.Repeat([]policy.Cost{{Bytes: defaultBytes}}, len(trace.Functions)), nil
 	}
-	costs, unused, unlisted := o.Sizes.match(trace)
+	costs, unused, unlisted := o.sizes.match(trace)
 	if unlisted > 0 && unlisted == len(costs) {
-		return nil, fmt.Errorf("%s names none of the trace's functions, such as %.80q", o.Sizes.file, trace.Functions[0].Name)
+		return nil, fmt.Errorf("%s names none of the trace's functions, such as %.80q", o.sizes.file, trace.Functions[0].Name)
 	}
-	if o.Note != nil && unlisted > 0 {
-		o.Note(fmt.Sprintf("%s lacks %d of the trace's functions, which get its median size", o.Sizes.file, unlisted))
+	if o.note != nil && unlisted > 0 {
+		o.note(fmt.Sprintf("%s lacks %d of the trace's functions, which get its median size", o.sizes.file, unlisted))
 	}
-	if o.Note != nil && len(unused) > 0 {
-		o.Note(fmt.Sprintf("%s has %d names that are not in the trace, such as %.80q", o.Sizes.file, len(unused), unused[0]))
+	if o.note != nil && len(unused) > 0 {
+		o.note(fmt.Sprintf("%s has %d names that are not in the trace, such as %.80q", o.sizes.file, len(unused), unused[0]))
 	}
 	return costs, nil
 }

@@ -41,12 +41,22 @@ Memory is the mean number of loaded functions, and EMCR the share of it that ser
 func (o *Outcome) swept() bool { return len(o.Results) > 0 && o.Results[0].Setting != "" }
 
 func (s Summary) sentence() string {
-	sentence := fmt.Sprintf("%s functions; %s slots of %v trained and %s scored",
-		thousands(s.Functions), thousands(s.TrainingSlots), time.Duration(s.SlotSeconds*1e9).Round(time.Microsecond), thousands(s.ScoredSlots))
+	sentence := fmt.Sprintf("%s; %s of %v trained and %s scored",
+		countOf(s.Functions, "function"), countOf(s.TrainingSlots, "slot"), time.Duration(s.SlotSeconds*1e9).Round(time.Microsecond), thousands(s.ScoredSlots))
 	if s.MemoryBudgetBytes > 0 {
 		sentence += "; memory budget " + units.BytesSize(float64(s.MemoryBudgetBytes))
 	}
+	if s.KeepWarm {
+		sentence += "; idle functions kept warm within it"
+	}
 	return sentence + "."
+}
+
+func countOf(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return thousands(n) + " " + noun
 }
 
 // grid is a table for the terminal and the report alike. Its first Labels columns are text.
@@ -127,16 +137,20 @@ func rate(r float64) string { return fmt.Sprintf("%.3f", r) }
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }
 
 // progress returns a function for ReadOptions or Options that writes a line every few seconds,
-// and so nothing in a short run.
+// and so nothing in a short run. Without a total, it counts bytes.
 func progress(w io.Writer, activity string) func(done, total int) {
 	var mutex sync.Mutex // guards last and w
 	last := time.Now()
 	return func(done, total int) {
 		mutex.Lock()
 		defer mutex.Unlock()
-		if time.Since(last) >= 3*time.Second {
-			last = time.Now()
+		if time.Since(last) < 3*time.Second {
+			return
+		}
+		if last = time.Now(); total > 0 {
 			fmt.Fprintf(w, "%s: %d%%\n", activity, 100*done/total)
+		} else {
+			fmt.Fprintf(w, "%s: %s\n", activity, units.BytesSize(float64(done)))
 		}
 	}
 }

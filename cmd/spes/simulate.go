@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/spes/spes/agent/config"
+	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/agent/replay"
 )
@@ -40,7 +41,8 @@ or one of Azure's layouts of 2019 and 2021.`,
 			if err != nil {
 				return err
 			}
-			simulation.Settings = settings.Policies()
+			simulation.Settings, simulation.Budget.KeepWarm = settings.Policies(), settings.KeepWarm
+			simulation.Budget.Bytes = settings.MemoryBudget.Of(lifecycle.ReadNodeMemory().Total)
 			if simulation.Paths = paths; command.Flags().Changed("train-days") {
 				simulation.TrainDays = &trainDays
 			}
@@ -55,7 +57,7 @@ or one of Azure's layouts of 2019 and 2021.`,
 	flags.BoolVar(&simulation.Sweep, "sweep", false, "walk each policy's trade-off between cold starts and memory")
 	flags.BoolVar(&simulation.JSON, "json", false, "print JSON")
 	flags.StringVar(&simulation.ReportFile, "report", "", "also write an HTML page with charts to this `file`")
-	flags.StringVar(&simulation.MemoryBudget, "memory-budget", "", "cap the loaded functions at this `size`, such as 2GB")
+	flags.StringVar(&simulation.MemoryBudget, "memory-budget", "", "cap the loaded functions at this `size`, such as 2GB; 0 is no cap (default: the configuration's memory_budget)")
 	flags.StringVar(&simulation.SizesFile, "sizes", "", "CSV `file` of function,memory and optionally wake_latency,priority")
 	root.AddCommand(command)
 }

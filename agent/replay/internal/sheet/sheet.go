@@ -25,6 +25,9 @@ const (
 	byteOrderMark = "\ufeff"
 )
 
+// containers holds the first bytes of zip, old Excel, xz, rar, 7z and zstd files.
+var containers = []string{"PK\x03\x04", "\xd0\xcf\x11\xe0", "\xfd7zX", "Rar!", "7z\xbc\xaf", "\x28\xb5\x2f\xfd"}
+
 // ErrNoHeader says that a file does not begin with the table that was looked for.
 var ErrNoHeader = errors.New("no header")
 
@@ -96,8 +99,8 @@ func decode(source io.Reader) (*bufio.Scanner, error) {
 	var plain io.Reader = text
 	switch start := string(head); {
 	case len(start) < 4:
-	case start == "PK\x03\x04", start == "\xd0\xcf\x11\xe0":
-		return nil, errors.New("this is a workbook or a zip archive: save or unpack it as CSV")
+	case slices.Contains(containers, start):
+		return nil, errors.New("this is a workbook or an archive: save or unpack it as CSV")
 	case start[:2] == "\xff\xfe", start[1] == 0 && start[3] == 0:
 		plain = transform.NewReader(text, utf.UTF16(utf.LittleEndian, utf.UseBOM).NewDecoder())
 	case start[:2] == "\xfe\xff", start[0] == 0 && start[2] == 0:

@@ -74,7 +74,7 @@ var layouts = func() []string {
 		"2 Jan 2006 ", "2-Jan-2006 ", "2 January 2006 ", "Jan 2, 2006 ", "January 2, 2006 ",
 	} {
 		for _, clock := range []string{"15:04:05", "15:04", "3:04:05 PM", "3:04 PM"} {
-			for _, zone := range []string{"", "Z07:00", "Z0700", "Z07", " Z07:00", " Z0700", " UTC", " GMT", " -0700 UTC"} {
+			for _, zone := range []string{"", "Z07:00", "Z0700", "Z07", " Z07:00", " Z0700", " UTC", " GMT", " -0700 MST"} {
 				all = append(all, date+clock+zone)
 			}
 		}
@@ -100,6 +100,12 @@ type Clock struct {
 func (c *Clock) Parse(cell []byte, separator byte) (time.Time, error) {
 	text := strings.ToUpper(string(cell))
 	if !strings.Contains(text, ":") && !strings.Contains(text, "T") {
+		// As Unix times, 202411151657 and 20241115165750 would lie in 1976 and 2611.
+		if (len(text) == 12 || len(text) == 14) && strings.HasPrefix(text, "20") {
+			if t, err := time.Parse("20060102150405"[:len(text)], text); err == nil {
+				return t, nil
+			}
+		}
 		c.Numeric = true
 		return parseUnix(cell, separator)
 	}
