@@ -46,11 +46,13 @@ func (s *Series) Add(t *Timeline, count uint32) (ended Run) {
 		s.advance(t)
 	}
 	s.newest |= 1 << (slot & 63)
-	if slot != s.run.Last+1 {
-		ended, s.run = s.run, Run{}
+	run := s.run
+	if slot != run.Last+1 {
+		s.run = Run{slot, 1, count}
+		return run
 	}
-	s.run = Run{slot, s.run.Slots + 1, s.run.Calls + min(count, math.MaxUint32-s.run.Calls)}
-	return ended
+	s.run = Run{slot, run.Slots + 1, run.Calls + min(count, math.MaxUint32-run.Calls)}
+	return Run{}
 }
 
 // advance makes newest the word of t's last slot, and drops the words that have expired.

@@ -172,13 +172,19 @@ func (p *Policy) fetch(id history.ID) {
 func (p *Policy) record(call history.Call, slot history.Slot) {
 	f := &p.functions[call.ID]
 	f.loaded = true
-	if ended := f.series.Add(p.timeline, call.Count); f.series.Latest().Slots == 1 {
+	ended := f.series.Add(p.timeline, call.Count)
+	begins := f.series.Latest().Slots == 1
+	if begins {
 		p.beginRun(call.ID, ended, slot)
 	}
 	if !p.inStep {
 		return
 	}
-	p.visitAt(call.ID, slot+history.Slot(min(int(f.plan.hold()), p.settings.HistorySlots))+1)
+	// A visit that comes early does no harm, so within a run it is moved only when it is next.
+	due := slot + history.Slot(min(int(f.plan.hold()), p.settings.HistorySlots)) + 1
+	if begins || f.due <= slot+1 || f.due > due {
+		p.visitAt(call.ID, due)
+	}
 	if f.leads {
 		for _, follower := range p.knowledge[call.ID].followers {
 			p.visitBy(follower, slot+1)

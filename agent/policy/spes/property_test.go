@@ -43,6 +43,27 @@ func drawSettings(t *rapid.T) Settings {
 	})
 }
 
+// drawOddSettings moves any settings to values near their bounds, as far as those are valid.
+func drawOddSettings(t *rapid.T) Settings {
+	s := drawSettings(t)
+	fields := reflect.ValueOf(&s).Elem()
+	for range rapid.IntRange(0, 30).Draw(t, "changes") {
+		before := s
+		switch field := fields.Field(rapid.IntRange(0, fields.NumField()-1).Draw(t, "field")); {
+		case field.CanInt():
+			field.SetInt(rapid.SampledFrom([]int64{0, 1, 2, 3, maxModes, maxLag, maxLeaders, 100, 1000, day, maxSlots}).Draw(t, "n"))
+		case field.CanFloat():
+			field.SetFloat(rapid.SampledFrom([]float64{0, 0.01, 0.5, 0.999, 1, day}).Draw(t, "x"))
+		default:
+			field.SetBool(false)
+		}
+		if s.Validate() != nil {
+			s = before
+		}
+	}
+	return s
+}
+
 // disturbed returns the rig's next frame, now and then a partial one.
 func (r *rig) disturbed(seed int) history.Frame {
 	frame := r.frame()
@@ -58,7 +79,7 @@ func (r *rig) maybeGap(seed int) {
 
 func TestWheelMissesNothing(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
-		r, seed := newRig(t, drawSettings(rt), drawCallers(rt)...), rapid.IntRange(0, 1000).Draw(rt, "seed")
+		r, seed := newRig(t, drawOddSettings(rt), drawCallers(rt)...), rapid.IntRange(0, 1000).Draw(rt, "seed")
 		for r.at < 800 {
 			id := history.ID(r.at % len(r.callers))
 			switch n := noise(seed+2, r.at); {
