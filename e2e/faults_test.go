@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -86,40 +87,55 @@ func TestSecondAgentFailsAndWakesNothing(t *testing.T) {
 	w.must(expect(frozen.Frozen(), "the first agent's sleeper undisturbed", w.status(frozen)))
 }
 
-// traffic calls a function at random moments until stop is called, and counts the answers.
-func (w *world) traffic(f *rig.Function, seed uint64, longestPause time.Duration) (answered *atomic.Uint64, stop func()) {
+// caller calls a function at random moments.
+type caller struct {
+	// began is nil between requests.
+	began atomic.Pointer[time.Time]
+	stop  func()
+}
+
+func (w *world) keepCalling(f *rig.Function, seed uint64, longestPause time.Duration) *caller {
 	var done atomic.Bool
-	var caller sync.WaitGroup
-	answered = new(atomic.Uint64)
-	caller.Go(func() {
+	var calling sync.WaitGroup
+	c := &caller{stop: func() {
+		done.Store(true)
+		calling.Wait()
+	}}
+	calling.Go(func() {
 		for random := rand.New(rand.NewPCG(seed, 0)); !done.Load(); time.Sleep(time.Duration(random.Int64N(int64(longestPause)))) {
-			if _, err := f.Get("/"); err != nil {
+			c.began.Store(new(time.Now()))
+			_, err := f.Get("/")
+			if c.began.Store(nil); err != nil {
 				w.Errorf("a request to %s failed: %v", f.ID, err)
 				return
 			}
-			answered.Add(1)
 		}
 	})
-	stop = func() {
-		done.Store(true)
-		caller.Wait()
-	}
-	w.Cleanup(stop)
-	return answered, stop
+	w.Cleanup(c.stop)
+	return c
+}
+
+func (c *caller) overdue() bool {
+	began := c.began.Load()
+	return began != nil && time.Since(*began) > 2*time.Second
 }
 
 func TestKilledAtRandomMoments(t *testing.T) {
 	const slot = 100 * time.Millisecond
 	w := start(t, "policy = \"fixed\"\nfixed.keep_alive = 1", "--slot", slot.String())
 	var functions []*rig.Function
-	var stops []func()
+	var callers []*caller
 	for at, depth := range []string{"hibernate", "hibernate", "stop", "stop"} {
 		f := w.deploy(rig.Spec{Name: fmt.Sprint(depth, at), Labels: labels("spes.evict", depth)})
-		_, stop := w.traffic(f, uint64(at), 1500*time.Millisecond)
-		functions, stops = append(functions, f), append(stops, stop)
+		functions, callers = append(functions, f), append(callers, w.keepCalling(f, uint64(at), 1500*time.Millisecond))
 	}
 	random, foundAsleep := rand.New(rand.NewPCG(*seed, 1)), 0
 	for range 100 {
+		// On a busy machine a start takes longer than an agent lives here, so endless kills would
+		// starve a caller. One that has waited through several must be served by this agent.
+		w.eventually(func() error {
+			return expect(!slices.ContainsFunc(callers, (*caller).overdue), "no stranded caller", "one")
+		})
 		time.Sleep(time.Duration(random.Int64N(int64(900 * time.Millisecond))))
 		w.crashAgent()
 		if functions[0].Frozen() || functions[1].Frozen() || w.labelsOf(functions[2])["spes.stopped"]+w.labelsOf(functions[3])["spes.stopped"] != "" {
@@ -134,8 +150,8 @@ func TestKilledAtRandomMoments(t *testing.T) {
 	}
 	t.Logf("%d of the kills left a function asleep", foundAsleep)
 	w.must(expect(foundAsleep >= 10, "kills that find a function asleep", foundAsleep))
-	for _, stop := range stops {
-		stop()
+	for _, c := range callers {
+		c.stop()
 	}
 	w.crashAgent()
 	w.spes("release")
