@@ -136,7 +136,7 @@ func (p *Policy) Decide(slot history.Slot) []policy.Change {
 	var size int64
 	for i := range p.functions {
 		id, f := history.ID(i), &p.functions[i]
-		if f.evicted && f.wanted && p.inner.Describe(id).NextCall == slot {
+		if f.evicted && (f.cost.Pinned || f.wanted && p.inner.Describe(id).NextCall == slot) {
 			f.evicted = false
 		}
 		p.diverged = p.diverged || f.cost.Pinned || f.evicted && f.wanted

@@ -136,7 +136,7 @@ func TestDecisionsKeepEveryPromise(t *testing.T) {
 		}
 		n := newNode(t, settings, rapid.SliceOfN(costs, 8, 8).Draw(t, "costs")...)
 		ids := rapid.Map(rapid.IntRange(0, 7), func(i int) history.ID { return history.ID(i) })
-		everEvicted := map[history.ID]bool{}
+		evicted := map[history.ID]bool{}
 		t.Repeat(map[string]func(*rapid.T){
 			"want":    func(t *rapid.T) { n.want(ids.Draw(t, "id"), rapid.Float64Range(0, 1).Draw(t, "chance")) },
 			"release": func(t *rapid.T) { n.puppet.wish[ids.Draw(t, "id")] = false },
@@ -144,14 +144,14 @@ func TestDecisionsKeepEveryPromise(t *testing.T) {
 			"evict": func(t *rapid.T) {
 				id := ids.Draw(t, "id")
 				n.evict(id)
-				everEvicted[id] = true
+				evicted[id] = true
 			},
 			"replace": func(t *rapid.T) {
 				id := ids.Draw(t, "id")
 				n.Remove(id)
 				n.Add(id, history.Function{})
 				n.Weigh(id, costs.Draw(t, "cost"))
-				n.loaded[id], n.puppet.wish[id], everEvicted[id] = false, false, false
+				n.loaded[id], n.puppet.wish[id], evicted[id] = false, false, false
 			},
 			"step": func(t *rapid.T) {
 				called := rapid.SliceOfDistinct(ids, rapid.ID).Draw(t, "called")
@@ -161,13 +161,18 @@ func TestDecisionsKeepEveryPromise(t *testing.T) {
 						t.Fatalf("nobody asked to load %d", change.ID)
 					}
 				}
-				n.checkLoadedSet(everEvicted)
+				for id := range evicted {
+					if slices.Contains(called, id) || n.loaded[id] {
+						delete(evicted, id)
+					}
+				}
+				n.checkLoadedSet(evicted)
 			},
 		})
 	})
 }
 
-func (n *node) checkLoadedSet(everEvicted map[history.ID]bool) {
+func (n *node) checkLoadedSet(evicted map[history.ID]bool) {
 	// heldAbove sums the loaded functions that are worth at least the given worth.
 	heldAbove := func(worth float64) (bytes int64) {
 		for id, cost := range n.puppet.costs {
@@ -189,7 +194,7 @@ func (n *node) checkLoadedSet(everEvicted map[history.ID]bool) {
 			n.t.Fatalf("%d is loaded with %d of %d bytes held", id, heldAbove(0), limit)
 		case loaded && !wanted && !n.settings.KeepWarm && (limit == 0 || cost.Priority <= 0):
 			n.t.Fatalf("%d is loaded for no reason", id)
-		case !loaded && wanted && !everEvicted[id] && (limit == 0 || heldAbove(n.Worth(id))+cost.Bytes <= limit):
+		case !loaded && wanted && !evicted[id] && (limit == 0 || heldAbove(n.Worth(id))+cost.Bytes <= limit):
 			n.t.Fatalf("%d is unloaded though it fits beside its betters", id)
 		}
 	}
@@ -284,6 +289,52 @@ func TestEvictionLastsUntilACallOrPredictedCall(t *testing.T) {
 	n.puppet.wish[2] = true
 	n.step()
 	n.expect(0, 1, 2)
+}
+
+func TestPinEndsAnEviction(t *testing.T) {
+	n := newNode(t, Settings{}, policy.Cost{})
+	n.want(0, 0.5)
+	n.step()
+	n.evict(0)
+	n.Weigh(0, policy.Cost{Pinned: true})
+	n.step()
+	n.Weigh(0, policy.Cost{})
+	n.step()
+	n.expect(0)
+}
+
+func TestPeersWordComesLastButCancelsNoPriority(t *testing.T) {
+	own, borrowed := policy.Cost{Bytes: 1}, policy.Cost{Bytes: 1, Borrowed: true, Priority: 1}
+	n := newNode(t, Settings{Bytes: 1, KeepWarm: true}, own, borrowed)
+	n.step(0)
+	n.want(1, 0.1)
+	n.step()
+	n.expect(0)
+	n.puppet.wish[1] = false
+	n.step(0, 1)
+	n.step()
+	n.expect(1)
+}
+
+func TestAbsentFunctionTakesNoRoom(t *testing.T) {
+	n := newNode(t, Settings{Bytes: 1}, policy.Cost{Bytes: 1, Absent: true}, policy.Cost{Bytes: 1})
+	n.want(0, 1)
+	n.want(1, 0.1)
+	n.step()
+	n.expect(0, 1)
+}
+
+func TestCallInThisSlotProtectsUntilItEnds(t *testing.T) {
+	n, both := newNode(t, Settings{}, policy.Cost{}, policy.Cost{}), []history.ID{0, 1}
+	n.want(0, 0.01)
+	n.want(1, 0.1)
+	n.step()
+	n.Called(0)
+	during := n.Surplus(both, 1)
+	n.step(0)
+	if after := n.Surplus(both, 1); !slices.Equal(append(during, after...), []history.ID{1, 0}) {
+		t.Errorf("would evict %v during the slot and %v after it, want 1 and 0", during, after)
+	}
 }
 
 func TestWithoutLimitsNothingIsRanked(t *testing.T) {

@@ -39,6 +39,7 @@ func (p *Policy) Worth(id history.ID) float64 {
 	switch {
 	case f.calledNow:
 		chance = max(chance, repeatChance)
+	case f.cost.Priority > 0 && f.loaded: // it stays on the operator's word, whatever a peer says
 	case f.cost.Borrowed && p.slot-f.lastCall > 1:
 		chance *= spareDiscount * spareDiscount
 	case !f.wanted && f.cost.Priority <= 0:
