@@ -38,9 +38,12 @@ func (c *companion) after(slots history.Slot) *tally {
 // constant traffic would drown the signs that somebody is at work.
 type crowd struct {
 	byBand    [stages][ageBands]tally // of all functions, by their own stage and idle age
+	novices   [ageBands]tally         // of the functions that have had few sessions, by idle age
 	byQuarter [dayQuarters]tally
-	overall   tally
-	averages  [3]float32
+	// Of the slots in which a function's kin were at work: the calls, and those that its own record foretold.
+	whenStirred, guessedWhenStirred tally
+	overall                         tally
+	averages                        [3]float32
 	// latest holds the latest irregular callers, newest first, each once.
 	latest []sighting
 	// lastCall is each function's latest active slot, by ID, packed for the processor's cache.

@@ -41,6 +41,8 @@ func (p *Policy) Explain(id history.ID) []string {
 		lines = append(lines, "Another node predicts a call, and the chance is how often that has come true.")
 	case f.hint != nil && f.hint.chance() == f.chance:
 		lines = append(lines, "Its category or a link predicts a call, and the chance is how often that has come true.")
+	case f.chance == f.resumption(&p.decided):
+		lines = append(lines, "It has been silent for hours, and the chance is how often it resumes at this time of day.")
 	}
 	if !f.called {
 		return append(lines, "It has not been called yet.")
@@ -60,7 +62,7 @@ func (p *Policy) Explain(id history.ID) []string {
 func (p *Policy) verdict(f *function) string {
 	text := fmt.Sprintf("Its chance of a call in this slot is %s.", percent(f.chance))
 	var weights []string
-	if factor := f.rarityFactor(); factor >= 1.05 {
+	if factor := p.rarityFactor(f); factor >= 1.05 {
 		weights = append(weights, fmt.Sprintf("by %.1f because it is rarely called", factor))
 	}
 	if factor := p.costFactor(f); math.Abs(factor-1) >= 0.05 {

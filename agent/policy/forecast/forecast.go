@@ -46,6 +46,9 @@ type Policy struct {
 	// driver is about to observe a second time.
 	learned, restored span
 	savedAt           history.Slot
+	// highExposure is the upper quartile of the functions' exposure rates, as of the slot surveyed.
+	highExposure float32
+	surveyed     history.Slot
 
 	changes []policy.Change
 }
@@ -70,6 +73,7 @@ type function struct {
 	irregular bool
 
 	companions []companion
+	kin        kin
 	byQuiet    [quietBands]tally
 	habits
 }
@@ -81,6 +85,7 @@ func New(settings Settings) *Policy {
 	return &Policy{
 		settings: settings, rules: spes.New(rules), trust: map[string]*tally{}, learner: newLearner(startingNetwork()),
 		observed: never, watched: never, missed: never, savedAt: never, decided: moment{slot: never},
+		surveyed: never, highExposure: exposure{}.rate(1),
 	}
 }
 
@@ -119,6 +124,7 @@ func (p *Policy) Remove(id history.ID) {
 	for _, other := range p.functions {
 		if other != nil {
 			other.companions = slices.DeleteFunc(other.companions, func(c companion) bool { return c.id == id })
+			other.kin.ties = slices.DeleteFunc(other.kin.ties, func(t tie) bool { return t.id == id })
 		}
 	}
 }

@@ -11,12 +11,15 @@ const (
 	// cycleSlots is an hour of one-minute slots, and a multiple of most timers' periods.
 	cycleSlots = 60
 	// A day has at most dayParts parts, which are minutes unless slots are longer.
-	dayParts    = 1440
-	dayQuarters = 96
+	dayParts       = 1440
+	dayQuarters    = 96
+	dayHours       = 24
+	noviceSessions = 6
 	// sessionPause is the longest gap within a session.
-	sessionPause   = 30
+	sessionPause = 30
+	// restSlots is the silence after which the time of day tells more than the idle age.
+	restSlots      = 180
 	stages         = 3
-	plainKeepAlive = 10
 	constantStreak = 100
 	// rateMemory is how many slots the overall rate remembers.
 	rateMemory = 10000
@@ -62,9 +65,11 @@ type habits struct {
 	streak   int          // consecutive active slots, up to the latest
 	opened   history.Slot // the latest session's first slot
 	pause    int          // the gap before it
-	// exposure counts the latest calls, and those that a plain keep-alive would have left cold.
-	exposure tally
+	exposure exposure
 	oddities oddities
+	// overdue is how many active slots the times of day since the latest call usually bring. It tells
+	// a night's silence from one that means the function is out of use.
+	overdue  float32
 	averages [len(horizons)]float32
 	gaps     gaps
 
@@ -73,6 +78,7 @@ type habits struct {
 	byFifth   [5]tally
 	byPhase   [cycleSlots]tally
 	byQuarter [dayQuarters]tally
+	openings  [dayHours]tally // the slots outside a session
 	// cycles and days hold a bit for each of the latest visits to a phase, and to a part of the day.
 	cycles [cycleSlots]uint8
 	days   [dayParts]uint16
@@ -109,7 +115,11 @@ func (h *habits) record(now *moment, calls uint32, waitWatched bool) {
 	}
 	h.byFifth[now.phase%5].add(hit, 300)
 	h.byPhase[now.phase].add(hit, 100)
+	h.overdue += h.byQuarter[now.quarter].hits / (h.byQuarter[now.quarter].seen + 15)
 	h.byQuarter[now.quarter].add(hit, 150)
+	if h.age(now.slot) > sessionPause {
+		h.openings[now.quarter/4].add(hit, 600)
+	}
 	h.cycles[now.phase] = h.cycles[now.phase]<<1 | uint8(hit)
 	if now.opensPart {
 		h.days[now.part] <<= 1
@@ -128,30 +138,54 @@ func (h *habits) record(now *moment, calls uint32, waitWatched bool) {
 	}
 }
 
-// call notes a call, in any kind of slot.
-func (h *habits) call(slot history.Slot, calls uint32) {
+// call notes a call, in any kind of slot. Unless the wait before it was watched, its length is not learned.
+func (h *habits) call(slot history.Slot, calls uint32, waitWatched bool) {
 	opens := !h.called || h.age(slot) > sessionPause
-	if h.called {
+	if waitWatched {
 		h.followed[h.stage()].add(indicator(!opens), 50)
 	}
 	if opens {
 		h.session, h.opened, h.pause = 0, slot, h.age(slot)
-	} else {
+	} else if waitWatched {
 		h.pace += (scaledLog(float32(h.age(slot))) - 0.25 - h.pace) / min(h.sessions.seen-h.sessions.hits+2, 16)
 	}
 	if h.age(slot) > 1 {
 		h.streak = 0
 	}
 	h.streak = min(h.streak+1, constantStreak)
-	h.exposure.hits = flush(0.98*h.exposure.hits + indicator(!h.called || h.age(slot) > plainKeepAlive))
-	h.exposure.seen = 0.98*h.exposure.seen + float32(min(calls, 20))
+	h.exposure.cold += indicator(!h.called || h.age(slot) > plainKeepAlive)
+	h.exposure.calls += float32(calls)
 	h.sessions.add(indicator(opens), 200)
 	h.session = min(h.session+1, 1000)
-	h.last, h.called, h.volume = slot, true, calls
+	h.last, h.called, h.volume, h.overdue = slot, true, calls, 0
 }
 
 // stage tells the first active slot of a session from the next two, and from the rest.
 func (h *habits) stage() int { return min(h.session/2, stages-1) }
+
+// novice says that the function has had too few sessions to be judged by them.
+func (h *habits) novice() bool { return h.sessions.hits <= noviceSessions }
+
+// openingOdds estimates the odds that a session begins at this time of day: from this hour, and
+// where that tells little, from the hours beside it, the nearer counting for more.
+func (h *habits) openingOdds(now *moment, prior float32) float32 {
+	hour, late := now.quarter/4, (float32(now.quarter%4)+0.5)/4
+	before, after := h.openings[(hour+dayHours-1)%dayHours], h.openings[(hour+1)%dayHours]
+	around := h.openings[hour].plus(before.times(1 - late)).plus(after.times(late))
+	return h.openings[hour].times(0.5).odds(around.odds(prior))
+}
+
+// resumption is the least chance for a function that has been silent for hours, at a time of day when
+// it is usually at work. Such calls are too few for the network to heed. Each of the three rates
+// rules out a look-alike: long sessions, the eve of the working day, and a daily timer.
+func (h *habits) resumption(now *moment) float64 {
+	if !h.called || h.age(now.slot) <= restSlots {
+		return 0
+	}
+	rate := func(t tally) float32 { return max(t.hits-1, 0) / (t.seen + 15) }
+	usual := min(rate(h.openings[now.quarter/4]), rate(h.byQuarter[now.quarter]), rate(quarters(&h.byQuarter, now, 1, 4)))
+	return float64(usual / (1 + h.overdue*h.overdue/4))
+}
 
 // constant says that the function has been called in every slot for so long that there is nothing
 // to estimate.
@@ -161,11 +195,11 @@ func (h *habits) constant(slot history.Slot) bool {
 
 // wideLift compares the calls in the bands around one with what a chance that falls as 1/age gives.
 // It needs fewer calls than a single band does.
-func (h *habits) wideLift(middle int) float32 {
+func wideLift(byBand *[ageBands]tally, middle int) float32 {
 	hits, expected := float32(1), float32(1)
 	for b := max(middle-2, 0); b <= min(middle+2, ageBands-1); b++ {
-		hits += h.byBand[b].hits
-		expected += h.byBand[b].seen * 0.5 / float32((2+b&1)<<(b/2))
+		hits += byBand[b].hits
+		expected += byBand[b].seen * 0.5 / float32((2+b&1)<<(b/2))
 	}
 	return 2 * scaledLog(hits/expected)
 }

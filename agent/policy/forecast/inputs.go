@@ -2,8 +2,6 @@ package forecast
 
 import (
 	"math/bits"
-
-	"github.com/spes/spes/state/history"
 )
 
 // The network's inputs. Those from inBand on are lifts, for which zero means no evidence either
@@ -28,9 +26,11 @@ const (
 	inPause
 	inOddRate
 	inOddLately
+	inOverdue
 
 	inBand
 	inCrowdBand
+	inNovices
 	inWideBand
 	inStageFollowed
 	inExactAge
@@ -61,6 +61,7 @@ const (
 	inQuarter
 	inHourBefore
 	inHourAfter
+	inOpenings
 	inCrowdHour
 
 	inCrowdAverages // one for each of crowdHorizons
@@ -70,6 +71,11 @@ const (
 	inCompanion
 	inCompanions
 	inCompanionAge
+	inStir // one for each of stirHorizons
+	_
+	_
+	inWhenStirred
+	inCrowdWhenStirred
 
 	inputCount // a multiple of four
 )
@@ -93,7 +99,7 @@ func (p *Policy) gather(x *inputs, f *function, now *moment) {
 		inVolume:        scaledLog(float32(min(max(f.volume, 1), 64))) * indicator(age <= sessionPause),
 	}
 	if f.called {
-		p.gatherAge(x, f, now.slot, prior)
+		p.gatherAge(x, f, now, prior)
 	}
 	rate := prior / (1 + prior)
 	for i, average := range &f.averages {
@@ -103,10 +109,11 @@ func (p *Policy) gather(x *inputs, f *function, now *moment) {
 	gatherCycle(x, &f.habits, now.phase, prior)
 	gatherDay(x, f, now, prior)
 	p.gatherCrowd(x, f, now, prior)
+	p.gatherKin(x, f, prior)
 }
 
-func (p *Policy) gatherAge(x *inputs, f *function, slot history.Slot, prior float32) {
-	age := f.age(slot)
+func (p *Policy) gatherAge(x *inputs, f *function, now *moment, prior float32) {
+	slot, age := now.slot, f.age(now.slot)
 	// A function with little history of its own is taken to be like the others on its node.
 	usual := p.crowd.byBand[f.stage()][band(age)].odds(0.3 / float32(age))
 	inBandTally := f.byBand[band(age)]
@@ -114,12 +121,18 @@ func (p *Policy) gatherAge(x *inputs, f *function, slot history.Slot, prior floa
 	x[inCrowdBand] = scaledLog(usual/prior) / 2
 	x[inBand] = scaledLog(odds / prior)
 	x[inBandSeen] = scaledLog(inBandTally.seen*usual+1) / 2
-	x[inWideBand] = f.wideLift(band(age))
+	x[inWideBand] = wideLift(&f.byBand, band(age))
+	if f.novice() {
+		x[inNovices] = wideLift(&p.crowd.novices, band(age))
+	}
+	x[inOverdue] = scaledLog(1+2*f.overdue) / 2
 	if age <= sessionPause {
 		x[inPace] = f.pace
 		x[inSessionAge] = scaledLog(float32(min(max(f.last-f.opened, 0), maxAge)+1)) / 2
 		x[inPause] = scaledLog(float32(f.pause)/256) / 2
 		x[inStageFollowed] = f.followed[f.stage()].lift(1) * 2
+	} else {
+		x[inOpenings] = scaledLog(f.openingOdds(now, odds) / odds)
 	}
 	if age <= exactAges {
 		x[inExactAge] = f.byAge[age].lift(odds)

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	modelVersion = 1
+	modelVersion = 2
 	// saveSlots is the time between saves. What a restart loses, it learns again from the history.
 	saveSlots = 60
 )

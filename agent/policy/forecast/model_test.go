@@ -72,7 +72,7 @@ func TestBadModelChangesNothing(t *testing.T) {
 	for cause, value := range map[string][]byte{
 		"0 bytes":      nil,
 		"100 bytes":    encode(func(*storedModel) {})[:100],
-		"version 2":    encode(func(m *storedModel) { m.Version++ }),
+		"version 3":    encode(func(m *storedModel) { m.Version++ }),
 		"out of range": encode(func(m *storedModel) { m.Trained[7] = float32(math.NaN()) }),
 		"weight":       encode(func(m *storedModel) { m.MeanSquare[7] = -1 }),
 		"out of order": encode(func(m *storedModel) { m.First = 1 }),

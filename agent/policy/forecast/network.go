@@ -3,7 +3,7 @@ package forecast
 import "math"
 
 const (
-	hiddenUnits = 24
+	hiddenUnits = 32
 	// The parameters are a row for each hidden unit, a row for the linear term, and the weights of
 	// the hidden units.
 	linearRow      = hiddenUnits

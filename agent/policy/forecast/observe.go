@@ -11,6 +11,11 @@ func (p *Policy) Observe(frame history.Frame) {
 		return
 	}
 	p.rules.Observe(frame)
+	p.observe(frame)
+}
+
+// observe is Observe without the SPES rules, which the starting model does not need.
+func (p *Policy) observe(frame history.Frame) {
 	p.missUpTo(frame.Slot - 1)
 	p.observed = frame.Slot
 	for _, call := range frame.Calls {
@@ -31,15 +36,21 @@ func (p *Policy) Observe(frame history.Frame) {
 	// Last, so that nothing above learns a slot's calls from that same slot's.
 	for _, call := range frame.Calls {
 		if f := p.find(call.ID); f != nil && f.calls > 0 {
+			f.call(frame.Slot, f.calls, !frame.Partial && p.waitWatched(f))
+			if f.opened == frame.Slot {
+				f.kin.openSession()
+			}
 			if f.irregular {
+				p.meet(f, frame.Slot)
 				p.crowd.sight(f.id, frame.Slot)
 			}
-			f.call(frame.Slot, f.calls)
+			p.stirKin(f)
 			p.crowd.lastCall[f.id] = frame.Slot
 			f.calls, f.irregular, f.loaded = 0, false, true
 		}
 	}
 	p.missUpTo(frame.Slot)
+	p.survey(frame.Slot)
 }
 
 // missUpTo notes that the slots after the last fully watched one, up to this one, were not fully
@@ -71,7 +82,7 @@ func (p *Policy) watches(f *function) bool {
 // the likelier it is to be drawn, and its weight undoes that bias.
 func (p *Policy) train(now *moment) {
 	p.learned.extend(now.slot)
-	least := min(samplesPerSlot/float32(len(p.functions)), 0.25)
+	least := min(samplesPerSlot/float32(len(p.functions)), 0.05)
 	var x inputs
 	for _, f := range p.functions {
 		if !p.watches(f) || f.constant(now.slot) {
@@ -131,9 +142,13 @@ func (p *Policy) record(now *moment) {
 				p.recruit(f, now.slot)
 			}
 		}
+		p.recordStir(f, now, hit)
 		watched := p.waitWatched(f)
 		if watched {
 			p.crowd.byBand[f.stage()][band(age)].add(hit, float32(2000+200*age))
+			if f.novice() {
+				p.crowd.novices[band(age)].add(hit, float32(2000+200*age))
+			}
 		}
 		f.record(now, f.calls, watched)
 		if now.opensPart {

@@ -181,6 +181,66 @@ func TestTimerKeepsItsBeatThroughDowntime(t *testing.T) {
 	}
 }
 
+func TestDowntimeIsNotLearnedAsAPause(t *testing.T) {
+	n := newNode(t, time.Minute, 1)
+	for _, idle := range []int{1, 3, 2, 4} {
+		n.run(idle, func(history.ID) bool { return false })
+		n.observe(false, 0)
+	}
+	f := n.functions[0]
+	before := f.habits
+	for _, unobserved := range []history.Slot{20, 500} {
+		n.now += unobserved
+		n.observe(false, 0)
+	}
+	if f.pace != before.pace || f.followed != before.followed || f.gaps != before.gaps || f.byBand != before.byBand {
+		t.Errorf("pace went from %v to %v, and the sessions' record from %v to %v", before.pace, f.pace, before.followed, f.followed)
+	}
+}
+
+func TestSlotZeroIsNoPredictedCall(t *testing.T) {
+	n := newNode(t, time.Minute, 0)
+	n.now = -200
+	n.add(0)
+	n.run(200, func(history.ID) bool { return false })
+	if n.decide(); n.loaded[0] {
+		t.Errorf("a function that was never called is loaded, at a chance of %v", n.Describe(0).Chance)
+	}
+}
+
+func TestOneSharedSessionTiesBothWays(t *testing.T) {
+	n := newNode(t, time.Minute, 3)
+	for _, called := range [][]history.ID{{2}, {0, 1, 0, 1}, {2}, {0, 1}} {
+		n.run(workload.Day, func(history.ID) bool { return false })
+		for _, id := range called {
+			n.observe(false, id)
+			n.observe(false)
+		}
+	}
+	n.run(workload.Day, func(history.ID) bool { return false })
+	n.observe(false, 1)
+	n.decide()
+	if tied, stranger := n.Describe(0).Chance, n.Describe(2).Chance; tied < 5*stranger {
+		t.Errorf("chance %v for the function that used to come first, and %v for a stranger", tied, stranger)
+	}
+}
+
+func TestRarityIsJudgedAgainstTheNode(t *testing.T) {
+	// Function 0 has one cold start in five calls. The others have one in so many.
+	factor := func(others uint32) float64 {
+		n := newNode(t, time.Minute, 4)
+		for range 10 {
+			n.Observe(history.Frame{Slot: n.now, Calls: []history.Call{{ID: 0, Count: 5}, {ID: 1, Count: others}, {ID: 2, Count: others}, {ID: 3, Count: others}}})
+			n.now += workload.Day
+		}
+		n.decide()
+		return n.rarityFactor(n.functions[0])
+	}
+	if worst, best := factor(50), factor(1); worst < 2 || best > 1.2 {
+		t.Errorf("factor %v where it fares worst on its node, and %v where it fares best", worst, best)
+	}
+}
+
 func TestTimeOfDayIsLearned(t *testing.T) {
 	n, random := newNode(t, time.Minute, 1), rand.New(rand.NewPCG(1, 1))
 	n.now += workload.Day - n.now%workload.Day
@@ -191,12 +251,11 @@ func TestTimeOfDayIsLearned(t *testing.T) {
 	if n.waste[0] > 0 {
 		t.Errorf("loaded for %d slots of the night", n.waste[0])
 	}
-	night := n.Describe(0).Chance
 	n.run(2*60+20, func(history.ID) bool { return false })
-	if n.decide(); n.Describe(0).Chance < 5*night {
-		t.Errorf("chance %v before the first call of the working day, and %v at night", n.Describe(0).Chance, night)
+	if n.decide(); !n.loaded[0] {
+		t.Errorf("not loaded for the first call of the working day, at a chance of %v", n.Describe(0).Chance)
 	}
-	n.expectExplained(0, "the threshold of 2%", "The time of day multiplies the odds")
+	n.expectExplained(0, "reaches the threshold of 2%", "how often it resumes at this time of day", "The time of day multiplies the odds")
 }
 
 func TestFollowerIsLoadedAfterItsLeader(t *testing.T) {
@@ -284,7 +343,7 @@ func TestAdoptedProfileServesFromTheSecondCall(t *testing.T) {
 }
 
 func TestChurnLeavesNothingBehind(t *testing.T) {
-	if size := unsafe.Sizeof(function{}) + companionCount*unsafe.Sizeof(companion{}); size > 6<<10 {
+	if size := unsafe.Sizeof(function{}) + companionCount*unsafe.Sizeof(companion{}) + kinCount*unsafe.Sizeof(tie{}); size > 7<<10 {
 		t.Errorf("a function takes %d bytes", size)
 	}
 	n, random := newNode(t, time.Minute, 20), rand.New(rand.NewPCG(5, 5))
@@ -296,6 +355,9 @@ func TestChurnLeavesNothingBehind(t *testing.T) {
 		for _, f := range n.functions {
 			if f != nil && (len(f.companions) > companionCount || slices.ContainsFunc(f.companions, func(c companion) bool { return c.id == gone })) {
 				t.Fatalf("after removing %d, function %d has companions %v", gone, f.id, f.companions)
+			}
+			if f != nil && (len(f.kin.ties) > kinCount || slices.ContainsFunc(f.kin.ties, func(t tie) bool { return t.id == gone })) {
+				t.Fatalf("after removing %d, function %d has ties %v", gone, f.id, f.kin.ties)
 			}
 		}
 		n.add(gone)

@@ -37,7 +37,7 @@ func (p *Policy) consultRules(f *function, slot history.Slot) {
 		return
 	}
 	opinion := p.rules.Describe(f.id)
-	if opinion.NextCall != slot {
+	if opinion.NextCall != slot || slot == 0 { // zero stands for no prediction
 		return
 	}
 	source := opinion.Category

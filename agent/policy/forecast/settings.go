@@ -35,7 +35,11 @@ func (s Settings) Validate() error {
 	return nil
 }
 
-// Thresholds returns thresholds along the trade-off, from little memory to much.
+// Thresholds returns thresholds along the trade-off, from little memory to much. They lie closest
+// where a small node wastes about as much as a keep-alive does.
 func Thresholds() []float64 {
-	return []float64{0.5, 0.25, 0.14, 0.1, 0.08, 0.06, 0.045, 0.03, 0.02, 0.012, 0.007, 0.0045, 0.0035, 0.0025, 0.0012, 0.0003}
+	return []float64{
+		0.5, 0.25, 0.17, 0.125, 0.1, 0.085, 0.072, 0.062, 0.053, 0.046, 0.04, 0.035, 0.03, 0.025, 0.02,
+		0.015, 0.01, 0.007, 0.0045, 0.0035, 0.0025, 0.0012, 0.0003,
+	}
 }

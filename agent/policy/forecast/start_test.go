@@ -18,7 +18,7 @@ import (
 var update = flag.Bool("update", false, "train the starting model anew, and write start.bin")
 
 // trainingNodes is also the first seed that the starting model has not seen.
-const trainingNodes = 560
+const trainingNodes = 1000
 
 type example struct {
 	inputs inputs
@@ -32,15 +32,24 @@ func examples(seed uint64) (drawn []example) {
 	days, functions, keep := 4+random.IntN(18), 10+random.IntN(50), float32(1)
 	// Nodes differ widely in manner, so that the network learns to read it from the node's tallies.
 	factor := func(most float64) float64 { return math.Pow(most, 2*random.Float64()-1) }
-	manner := workload.Manner{Pause: factor(5), Length: factor(4), Calls: max(factor(8), 1)}
-	people := []workload.Shape{manner.Of(workload.Solo), manner.Of(workload.Teams), manner.Of(workload.Chores), manner.Of(workload.Portal)}
+	draw := func() workload.Manner {
+		return workload.Manner{Pause: factor(5), Length: factor(4), Calls: max(factor(8), 1)}
+	}
+	manner, alike := draw(), random.IntN(2) == 0
+	var people []workload.Shape
+	for _, shape := range []workload.Shape{workload.Solo, workload.Teams, workload.Chores, workload.Cascades, workload.Portal} {
+		if !alike {
+			manner = draw()
+		}
+		people = append(people, manner.Of(shape))
+	}
 	machines := []workload.Shape{workload.Timers, workload.Timers, workload.Streams, people[0]}
 	var trace workload.Trace
-	switch kind := seed % 8; kind {
-	case 0, 1, 2:
+	switch kind := seed % 10; kind {
+	case 0, 1, 2, 3:
 		trace, keep = workload.Generate(seed, days, functions, people[kind]), 0.7
-	case 3:
-		trace, keep = workload.Generate(seed, days, functions/4, people...), 0.4
+	case 8, 9:
+		trace, keep = workload.Generate(seed, days, functions/5, people...), 0.4
 	case 4:
 		trace, keep = workload.Generate(seed, days-2, functions/5, append(machines, workload.Streams)...), 0.07
 	default:
@@ -64,12 +73,12 @@ func examples(seed uint64) (drawn []example) {
 		now := momentOf(frame.Slot, p.settings.Slot)
 		for _, f := range p.functions {
 			called := slices.ContainsFunc(frame.Calls, func(c history.Call) bool { return c.ID == f.id })
-			if share := f.sampleShare(&now, called, 0.02); f.since < frame.Slot && !f.constant(frame.Slot) && random.Float32() < share*keep {
+			if share := f.sampleShare(&now, called, 0.01); f.since < frame.Slot && !f.constant(frame.Slot) && random.Float32() < share*keep {
 				drawn = append(drawn, example{called: called, weight: 1 / share})
 				p.gather(&drawn[len(drawn)-1].inputs, f, &now)
 			}
 		}
-		p.Observe(frame)
+		p.observe(frame)
 	}
 	return drawn
 }
@@ -83,7 +92,7 @@ func trainFromScratch(all []example) *network {
 	// These weights undo the inputs' scaling, so training begins at the odds of the age's band.
 	*start.row(linearRow) = inputs{inOne: -4.16, inRate: 5.55, inBand: 2.77}
 	l := newLearner(&start)
-	for _, l.rate = range []float32{0.007, 0.005, 0.003, 0.001} {
+	for _, l.rate = range []float32{0.007, 0.005, 0.003, 0.0015, 0.0005} {
 		for _, i := range random.Perm(len(all)) {
 			l.learn(&all[i].inputs, all[i].called, all[i].weight)
 		}

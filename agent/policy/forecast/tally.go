@@ -17,6 +17,8 @@ func (t *tally) add(hit, memory float32) {
 
 func (t tally) plus(other tally) tally { return tally{t.hits + other.hits, t.seen + other.seen} }
 
+func (t tally) times(weight float32) tally { return tally{t.hits * weight, t.seen * weight} }
+
 // odds estimates the odds of a call. With little seen it stays near the prior odds, which count
 // for about half an outcome of the rarer kind.
 func (t tally) odds(prior float32) float32 {

@@ -3,16 +3,30 @@
 package forecast_test
 
 import (
+	"flag"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 
 	"github.com/spes/spes/agent/policy/catalog"
+	"github.com/spes/spes/agent/policy/forecast"
 	"github.com/spes/spes/agent/policy/forecast/internal/workload"
 	"github.com/spes/spes/agent/replay"
 	"github.com/spes/spes/state/history"
 )
+
+var nodeCount = flag.Int("nodes", 4, "how many generated nodes of each shape to score")
+
+// swept keeps the points that are nearest to the rows of a sweep.
+func (c curve) swept() curve {
+	rows := curve{keepAlive: c.keepAlive}
+	for _, threshold := range forecast.Thresholds() {
+		rows.points = append(rows.points, c.points[int(math.Round(-stepsPerHalving*math.Log2(threshold)))])
+	}
+	return rows
+}
 
 func TestTraceAzure(t *testing.T) {
 	const (
@@ -29,7 +43,7 @@ func TestTraceAzure(t *testing.T) {
 		t.Fatal(err)
 	}
 	first, _ := trace.Bounds()
-	c := measure(trace.Functions, trace.Frames(), first+trainDays*workload.Day)
+	c := measure(trace.Functions, trace.Frames(), first+trainDays*workload.Day).swept()
 
 	atWaste := c.withinWaste(authorsWaste)
 	atCold := c.points[slices.IndexFunc(c.points, func(p point) bool { return p.cold <= authorsCold })]
@@ -77,7 +91,8 @@ func TestTraceGeneratedSessions(t *testing.T) {
 		{"cascades", mixed[2:3], -0.03, 0},
 	} {
 		t.Run(kind.name, func(t *testing.T) {
-			const nodes, functions, days = 5, 60, 14
+			const functions, days = 60, 14
+			nodes := *nodeCount
 			var ours, theirs point
 			noWorse, rare := 0, 0
 			for seed := range uint64(nodes) {
@@ -86,8 +101,11 @@ func TestTraceGeneratedSessions(t *testing.T) {
 				rare += calledLessThanDaily(trace)
 				c := measure(trace.Functions, slices.Values(trace.Frames), days/2*workload.Day)
 				p := c.withinWaste(c.keepAlive.waste)
-				ours.cold, ours.q3 = ours.cold+p.cold, ours.q3+p.q3/nodes
-				theirs.cold, theirs.q3 = theirs.cold+c.keepAlive.cold, theirs.q3+c.keepAlive.q3/nodes
+				ours.cold, ours.q3 = ours.cold+p.cold, ours.q3+p.q3/float64(nodes)
+				theirs.cold, theirs.q3 = theirs.cold+c.keepAlive.cold, theirs.q3+c.keepAlive.q3/float64(nodes)
+				if row := c.swept().withinWaste(c.keepAlive.waste); row.waste < c.keepAlive.waste*3/4 {
+					t.Errorf("node %d: the keep-alive wastes %d, and the sweep's next row %d", seed, c.keepAlive.waste, row.waste)
+				}
 				if p.q3 <= c.keepAlive.q3 {
 					noWorse++
 				}

@@ -58,7 +58,7 @@ func Teams(n *Node, functions int) {
 
 // Cascades is functions whose every call may set off more, after delays with a power-law tail, and
 // now and then in another function. Each is in use for only a part of the time. It has no sessions
-// with a beginning and an end, and the starting model is not trained on it.
+// with a beginning and an end.
 func Cascades(n *Node, functions int) {
 	ids, fertility, pace := make([]history.ID, functions), make([]float64, functions), make([]float64, functions)
 	for i := range ids {
