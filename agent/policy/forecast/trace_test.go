@@ -82,13 +82,13 @@ func TestTraceGeneratedSessions(t *testing.T) {
 		leastSaving float64
 		q3Slack     float64
 	}{
-		{"chores", mixed[4:], 0.15, 0},
-		{"brisk", brisk, 0.15, 0.01},
-		{"mixed", mixed, 0.07, 0},
-		{"portal", mixed[3:4], 0.1, 0.02},
-		{"teams", mixed[1:2], -0.03, 0.05},
-		{"solo", mixed[:1], 0.01, 0},
-		{"cascades", mixed[2:3], -0.03, 0},
+		{"chores", mixed[4:], 0.2, 0},
+		{"brisk", brisk, 0.18, 0},
+		{"mixed", mixed, 0.1, 0},
+		{"portal", mixed[3:4], 0.14, 0.02},
+		{"teams", mixed[1:2], -0.01, 0.01},
+		{"solo", mixed[:1], 0.03, 0},
+		{"cascades", mixed[2:3], 0, 0.001},
 	} {
 		t.Run(kind.name, func(t *testing.T) {
 			const functions, days = 60, 14
