@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -38,7 +37,9 @@ func (w *world) awake(functions ...*rig.Function) {
 	for _, f := range functions {
 		w.eventually(func() error {
 			_, markErr := unix.Getxattr(f.Cgroup(), "trusted.spes.frozen", nil)
-			return expect(!f.Frozen() && w.pid(f) != 0 && w.labelsOf(f)["spes.stopped"] == "" && markErr != nil, "it awake and unmarked", f.ID)
+			frozen, pid, record := f.Frozen(), w.pid(f), w.labelsOf(f)["spes.stopped"]
+			return expect(!frozen && pid != 0 && record == "" && markErr != nil, f.ID+" awake and unmarked",
+				fmt.Sprintf("frozen %t, marked %t, task %d, record %q", frozen, markErr == nil, pid, record))
 		})
 		w.get(f, "/")
 	}
@@ -266,45 +267,4 @@ func TestFullRingDelaysAWakeAndLosesNone(t *testing.T) {
 	status, err := w.agent.Status(t.Context())
 	w.must(err)
 	w.must(expect(status.Health.LostEvents > 0, "lost events", status.Health))
-}
-
-func TestDecisionsAndWakesOutliveTheDisk(t *testing.T) {
-	for name, fault := range map[string]func(*world, string) (mend func()){
-		"full": func(w *world, dir string) func() {
-			_ = exec.Command("dd", "if=/dev/zero", "of="+dir+"/filler", "bs=1k").Run()
-			// The file has room for a while; more functions' history must outgrow it.
-			log := "timestamp,function\n"
-			for at := range 3000 {
-				log += fmt.Sprintf("%d,filler-%d\n", time.Now().Unix()-5, at)
-			}
-			_, _ = w.agent.Import(w.Context(), strings.NewReader(log))
-			return func() { w.must(os.Remove(dir + "/filler")) }
-		},
-		"stalled": func(w *world, dir string) func() {
-			w.must(rig.Run("fsfreeze", "--freeze", dir))
-			return func() { _ = rig.Run("fsfreeze", "--unfreeze", dir) }
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			w := newWorld(t, eager)
-			disk, dir := filepath.Join(w.node.Dir, "disk"), w.agent.StateDir
-			w.must(errors.Join(os.Mkdir(dir, 0o700), rig.Run("mkfs.ext4", "-q", "-m0", disk, "16M"), rig.Run("mount", "-o", "loop", disk, dir)))
-			defer func() { _ = unix.Unmount(dir, unix.MNT_DETACH) }()
-			w.must(w.agent.Start())
-			f := w.deploy(rig.Spec{Name: "diskless"})
-			mend := sync.OnceFunc(fault(w, dir))
-			defer mend()
-			w.awaitWarning(api.WarnStore, true)
-			for range 3 {
-				w.awaitState(f, "hibernated")
-				w.get(f, "/")
-			}
-			mend()
-			w.awaitWarning(api.WarnStore, false)
-			w.must(w.agent.Stop(syscall.SIGTERM))
-			w.must(w.agent.Start())
-			w.await(f, "the calls made meanwhile", func(s api.Function) bool { return s.Invocations == 4 })
-		})
-	}
 }

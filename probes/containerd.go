@@ -10,6 +10,7 @@ import (
 	"github.com/containerd/containerd/api/services/tasks/v1"
 	"github.com/containerd/containerd/api/types/task"
 	containerd "github.com/containerd/containerd/v2/client"
+	"github.com/containerd/containerd/v2/core/leases"
 	"github.com/containerd/containerd/v2/pkg/namespaces"
 	"github.com/containerd/errdefs"
 	"github.com/containerd/errdefs/pkg/errgrpc"
@@ -133,6 +134,14 @@ func (c *Containerd) Inspect(ctx context.Context, ref Ref) (Container, error) {
 		return Container{}, fmt.Errorf("the task of %s is %s: %w", ref, process.Status, errdefs.ErrUnavailable)
 	}
 	return container, nil
+}
+
+// AwaitWrites returns once the change that containerd is committing can be read, or after
+// requestTimeout. Deleting a lease that does not exist takes its write lock, and changes nothing.
+func (c *Containerd) AwaitWrites(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(namespaces.WithNamespace(ctx, "spes"), requestTimeout)
+	defer cancel()
+	_ = c.LeasesService().Delete(ctx, leases.Lease{ID: "spes-none"})
 }
 
 // List returns the labels of every container in every namespace.

@@ -25,21 +25,30 @@ func StartStopped(ctx context.Context, options Options) (started []string, failu
 	var mu sync.Mutex // guards the results
 	var group errgroup.Group
 	group.SetLimit(4 * runtime.NumCPU())
-	for ref, labels := range all {
-		if record, found := readStopRecord(labels); found {
-			group.Go(func() error {
-				err := (&parking{Options: options, ref: ref, record: record, inherited: true}).release()
-				mu.Lock()
-				defer mu.Unlock()
-				if err != nil {
-					failure = errors.Join(failure, fmt.Errorf("%s: %w", ref, err))
-				} else {
-					started = append(started, ref.String())
-				}
-				return nil
-			})
+	tried := map[probes.Ref]bool{}
+	startAll := func(containers map[probes.Ref]map[string]string) {
+		for ref, labels := range containers {
+			if record, found := readStopRecord(labels); found && !tried[ref] {
+				tried[ref] = true
+				group.Go(func() error {
+					err := (&parking{Options: options, ref: ref, record: record, inherited: true}).release()
+					mu.Lock()
+					defer mu.Unlock()
+					if err != nil {
+						failure = errors.Join(failure, fmt.Errorf("%s: %w", ref, err))
+					} else {
+						started = append(started, ref.String())
+					}
+					return nil
+				})
+			}
 		}
 	}
+	startAll(all)
+	// On a slow disk, a record from the agent's last moment may not be readable yet.
+	options.Containerd.AwaitWrites(ctx)
+	late, _ := options.Containerd.List(ctx)
+	startAll(late)
 	_ = group.Wait()
 	for ref, labels := range all {
 		if selected(ref, labels) {
