@@ -30,6 +30,9 @@ import (
 const (
 	// sweepEvery bounds how late a wake comes when its event was lost.
 	sweepEvery = 250 * time.Millisecond
+	// An event is lost to a ring that is full of others, so a silent ring needs few sweeps. Each
+	// return to epoll keeps the Go runtime's monitor thread polling for 10 ms.
+	sweepSilentEvery = 2 * time.Second
 	// stalledAfter is how long the event loop may go without a sweep and still count as alive.
 	stalledAfter = 10 * time.Second
 )
@@ -150,21 +153,28 @@ func (p *Probes) deliver() {
 	// Since Linux 6.12 it is a short time slice, and not a high weight, that preempts at once.
 	_ = unix.SchedSetAttr(0, &unix.SchedAttr{Nice: -20, Runtime: uint64(100 * time.Microsecond)}, 0)
 	var record ringbuf.Record
+	var lastEvent, lastSweep time.Time
 	for {
-		next := time.Now().Add(sweepEvery)
-		p.ring.SetDeadline(next)
-		for time.Now().Before(next) {
-			err := p.ring.ReadInto(&record)
-			if errors.Is(err, os.ErrClosed) {
-				return
-			}
-			if err != nil {
-				time.Sleep(time.Until(next))
-				break
-			}
-			p.dispatch(record.RawSample)
+		next := lastSweep.Add(sweepSilentEvery)
+		// It takes a gate two sweeps to tell a loss.
+		if lastSweep.Sub(lastEvent) < 2*sweepEvery {
+			next = lastSweep.Add(sweepEvery)
 		}
-		p.sweep()
+		if !time.Now().Before(next) {
+			p.sweep()
+			lastSweep = time.Now()
+			continue
+		}
+		p.ring.SetDeadline(next)
+		switch err := p.ring.ReadInto(&record); {
+		case errors.Is(err, os.ErrClosed):
+			return
+		case err != nil:
+			time.Sleep(time.Until(next))
+		default:
+			p.dispatch(record.RawSample)
+			lastEvent = time.Now()
+		}
 	}
 }
 
