@@ -54,9 +54,10 @@ type Summary struct {
 	KeepWarm          bool    `json:"keep_warm,omitempty"`
 }
 
+// job is one pass over the trace. Its further points share the work of the first.
 type job struct {
-	name string
-	catalog.Point
+	name   string
+	points []catalog.Point
 }
 
 func (o Options) jobs() ([]job, error) {
@@ -80,7 +81,11 @@ func (o Options) jobs() ([]job, error) {
 			points = []catalog.Point{{Settings: o.Settings}}
 		}
 		for _, point := range points {
-			jobs = append(jobs, job{name, point})
+			if point.Beside == nil {
+				jobs = append(jobs, job{name: name})
+			}
+			last := &jobs[len(jobs)-1]
+			last.points = append(last.points, point)
 		}
 	}
 	return jobs, o.Settings.Validate()
@@ -102,10 +107,8 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 		return nil, err
 	}
 	slots, training := trace.observed.before(never), trace.observed.before(scoreFrom)
-	outcome := &Outcome{
-		Trace:   Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes, options.Budget.KeepWarm},
-		Results: make([]Result, len(jobs)),
-	}
+	summary := Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes, options.Budget.KeepWarm}
+	results := make([][]Result, len(jobs))
 	var (
 		workers errgroup.Group
 		done    atomic.Int64
@@ -118,19 +121,28 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 	workers.SetLimit(runtime.GOMAXPROCS(0))
 	for i, job := range jobs {
 		workers.Go(func() error {
-			p, err := catalog.New(job.name, job.Settings)
+			first, err := catalog.New(job.name, job.points[0].Settings)
 			if err != nil {
 				return err
 			}
-			if costs != nil {
-				p = budget.New(p, options.Budget)
+			policies := make([]policy.Policy, len(job.points))
+			for at, point := range job.points {
+				if policies[at] = first; at > 0 {
+					policies[at] = point.Beside(first)
+				}
+				if costs != nil {
+					policies[at] = budget.New(policies[at], options.Budget)
+				}
 			}
-			outcome.Results[i] = run(trace, p, scoreFrom, costs, tick)
-			outcome.Results[i].Policy, outcome.Results[i].Setting = job.name, job.Label
+			results[i] = run(trace, policies, scoreFrom, costs, tick)
+			for at, point := range job.points {
+				results[i][at].Policy, results[i][at].Setting = job.name, point.Label
+			}
 			return nil
 		})
 	}
-	return outcome, workers.Wait()
+	err = workers.Wait()
+	return &Outcome{summary, slices.Concat(results...)}, err
 }
 
 // split returns the first slot to score. By default that leaves the last seventh of the days, as
@@ -168,42 +180,59 @@ func (t *Trace) split(trainDays *float64) (history.Slot, error) {
 	return end, nil
 }
 
-// run drives a policy as the daemon does: Observe alone for the past, then Decide and Observe in turn.
-func run(trace *Trace, p policy.Policy, scoreFrom history.Slot, costs []policy.Cost, tick func()) Result {
-	board := newScoreboard(len(trace.Functions), costs)
-	weigher, _ := p.(policy.Weigher)
+// run drives policies in step, as the daemon does one: Observe alone for the past, then Decide and
+// Observe in turn. The first does the work of all, so its decision time stands for each.
+func run(trace *Trace, policies []policy.Policy, scoreFrom history.Slot, costs []policy.Cost, tick func()) []Result {
+	boards := make([]*scoreboard, len(policies))
+	for i := range boards {
+		boards[i] = newScoreboard(len(trace.Functions), costs)
+	}
 	added := 0
 	add := func(until history.Slot) {
 		for ; added < len(trace.Functions) && trace.Functions[added].Since < until; added++ {
-			p.Add(history.ID(added), trace.Functions[added])
-			if costs != nil {
-				weigher.Weigh(history.ID(added), costs[added])
+			for _, p := range policies {
+				p.Add(history.ID(added), trace.Functions[added])
+				if costs != nil {
+					p.(policy.Weigher).Weigh(history.ID(added), costs[added])
+				}
 			}
 		}
 	}
 	var deciding time.Duration
+	timed := func(i int, start time.Time) {
+		if i == 0 {
+			deciding += time.Since(start)
+		}
+	}
 	for frame := range trace.Frames() {
 		scored := frame.Slot >= scoreFrom
 		add(frame.Slot)
-		start := time.Now()
-		var changes []policy.Change
-		if scored {
-			changes = p.Decide(frame.Slot)
+		for i, p := range policies {
+			if scored {
+				start := time.Now()
+				changes := p.Decide(frame.Slot)
+				timed(i, start)
+				boards[i].apply(changes)
+			}
+			boards[i].observe(frame, scored)
 		}
-		spent := time.Since(start)
-		board.apply(changes)
-		board.observe(frame, scored)
 		// A function that appears in this slot was not known when the slot was decided.
 		add(frame.Slot + 1)
-		start = time.Now()
-		p.Observe(frame)
+		for i, p := range policies {
+			start := time.Now()
+			p.Observe(frame)
+			timed(i, start)
+		}
 		// The first decision may carry the work that the policy put off during training.
-		if board.slots > 1 {
-			deciding += spent + time.Since(start)
+		if boards[0].slots <= 1 {
+			deciding = 0
 		}
 		tick()
 	}
-	result := board.result(added, func(id history.ID) string { return p.Describe(id).Category })
-	result.DecisionSeconds = ratio(deciding.Seconds(), float64(board.slots-1))
-	return result
+	results := make([]Result, len(policies))
+	for i, p := range policies {
+		results[i] = boards[i].result(added, func(id history.ID) string { return p.Describe(id).Category })
+		results[i].DecisionSeconds = ratio(deciding.Seconds(), float64(boards[0].slots-1))
+	}
+	return results
 }

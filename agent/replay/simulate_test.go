@@ -3,6 +3,7 @@ package replay
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -71,6 +72,33 @@ func TestScoreboardAgreesWithCountingEverySlot(t *testing.T) {
 			t.Fatalf("%+v, want %d cold and %d wasted", r.Tally, cold, waste)
 		}
 	})
+}
+
+func TestRowsThatShareAPassScoreAsIfAlone(t *testing.T) {
+	log, random := "timestamp,function\n", rand.New(rand.NewPCG(1, 1))
+	for minute := range 400 {
+		// The later functions appear while the slots are being scored.
+		for id := range 1 + minute/40 {
+			if random.IntN(3+4*id) == 0 {
+				log += fmt.Sprintf("%d,f%d\n", 1_700_006_400+60*minute, id)
+			}
+		}
+	}
+	trace := must(readText(log))
+	for _, limit := range []budget.Settings{{}, {Bytes: 512 << 20}} {
+		options := Options{Policies: []string{"forecast"}, Settings: catalog.Defaults(), Budget: limit, Sweep: true}
+		rows := must(Simulate(trace, options)).Results
+		if rows[0].ColdStarts <= rows[len(rows)-1].ColdStarts {
+			t.Fatalf("no trade-off between %+v and %+v", rows[0].Tally, rows[len(rows)-1].Tally)
+		}
+		for i, point := range must(catalog.Sweep("forecast", options.Settings)) {
+			options.Settings, options.Sweep = point.Settings, false
+			alone := must(Simulate(trace, options)).Results[0]
+			if alone.Setting, alone.DecisionSeconds = point.Label, rows[i].DecisionSeconds; !reflect.DeepEqual(rows[i], alone) {
+				t.Errorf("in a sweep %+v\nalone %+v", rows[i], alone)
+			}
+		}
+	}
 }
 
 func TestSplit(t *testing.T) {
@@ -159,7 +187,7 @@ func TestTheFutureNeverChangesADecision(t *testing.T) {
 			var scores [2]Tally
 			for i, trace := range traces {
 				r := &recorder{Policy: budget.New(must(catalog.New(name, catalog.Defaults())), options.Budget), until: fork}
-				scores[i] = run(trace, r, scoreFrom, must(options.costs(trace)), func() {}).Tally
+				scores[i] = run(trace, []policy.Policy{r}, scoreFrom, must(options.costs(trace)), func() {})[0].Tally
 				notes[i] = r.notes
 			}
 			if !slices.Equal(notes[0], notes[1]) {

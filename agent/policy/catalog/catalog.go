@@ -86,6 +86,9 @@ type Point struct {
 	// Label names the settings that differ along the curve, as in "keep_alive=10".
 	Label    string
 	Settings Settings
+	// Beside, when set, makes this point's policy from that of the sweep's first point, whose work
+	// it shares. A driver must make each call on that one first.
+	Beside func(first policy.Policy) policy.Policy
 }
 
 type entry struct {

@@ -3,6 +3,7 @@ package catalog
 import (
 	"fmt"
 
+	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/agent/policy/forecast"
 )
 
@@ -25,13 +26,19 @@ func sweepSPES(base Settings) []Point {
 	var points []Point
 	for _, step := range [][2]int{{0, 1}, {1, 1}, {2, 1}, {2, 2}, {3, 3}, {5, 5}, {10, 10}, {10, 30}} {
 		base.SPES.Prewarm, base.SPES.GiveUpScale = step[0], step[1]
-		points = append(points, Point{fmt.Sprintf("prewarm=%d give_up_scale=%d", step[0], step[1]), base})
+		points = append(points, Point{Label: fmt.Sprintf("prewarm=%d give_up_scale=%d", step[0], step[1]), Settings: base})
 	}
 	return points
 }
 
 func sweepForecast(base Settings) []Point {
-	return vary(base, "threshold", func(s *Settings) *float64 { return &s.Forecast.Threshold }, forecast.Thresholds()...)
+	points := vary(base, "threshold", func(s *Settings) *float64 { return &s.Forecast.Threshold }, forecast.Thresholds()...)
+	for i, point := range points[1:] {
+		points[i+1].Beside = func(first policy.Policy) policy.Policy {
+			return first.(*forecast.Policy).Beside(point.Settings.Forecast.Threshold)
+		}
+	}
+	return points
 }
 
 func sweepHybrid(base Settings) []Point {

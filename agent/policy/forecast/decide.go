@@ -30,13 +30,16 @@ func (p *Policy) Decide(slot history.Slot) []policy.Change {
 			f.chance = max(p.learner.served.chance(&x), f.resumption(&p.decided))
 			p.consultRules(f, slot)
 		}
-		if load := f.cost.Pinned || p.score(f) >= p.settings.Threshold; load != f.loaded {
+		f.score = p.score(f)
+		if load := f.wanted(p.settings.Threshold); load != f.loaded {
 			f.loaded = load
 			p.changes = append(p.changes, policy.Change{ID: f.id, Load: load})
 		}
 	}
 	return p.changes
 }
+
+func (f *function) wanted(threshold float64) bool { return f.cost.Pinned || f.score >= threshold }
 
 // score is the chance, weighted by what a cold start would cost and what staying loaded does.
 func (p *Policy) score(f *function) float64 { return f.chance * p.rarityFactor(f) * p.costFactor(f) }

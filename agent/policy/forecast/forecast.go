@@ -61,6 +61,7 @@ type function struct {
 	cost      policy.Cost
 	loaded    bool
 	chance    float64 // in the slot last decided
+	score     float64 // likewise
 	hint      *hint   // the one that was given for that slot
 	partsSeen int     // parts of a day
 
