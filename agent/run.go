@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"os"
 	"runtime"
-	"runtime/debug"
 	"syscall"
 	"time"
 
@@ -25,10 +24,6 @@ func Run(ctx context.Context, source *config.Source) error {
 	reloads := notifyReload()
 	// Go's scheduler knows no priorities: with every processor taken, a wake waits up to 10 ms for one.
 	runtime.GOMAXPROCS(max(runtime.GOMAXPROCS(0), 8))
-	if os.Getenv("GOGC") == "" {
-		// The heap is mostly history that stays, and the default would double it with garbage.
-		debug.SetGCPercent(40)
-	}
 	settings, err := source.Load()
 	if err != nil {
 		return err
