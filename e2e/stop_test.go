@@ -127,6 +127,19 @@ func TestRequestAtEachStepOfEachTransition(t *testing.T) {
 	all.Wait()
 }
 
+// A caller may be slow between its handshake and its request, and does not retry a new connection.
+func TestCallerThatHasOnlyConnectedPreventsAStop(t *testing.T) {
+	w := start(t, eager)
+	f := w.deploy(rig.Spec{Name: "awaited", Labels: labels("spes.evict", "stop")})
+	w.awaitState(f, "stopped")
+	connection, reader := w.dial("tcp", f.Address())
+	w.await(f, "it asleep again", func(s api.Function) bool { return s.State == "hibernated" || s.State == "stopped" })
+	w.refused("not yet sent its request", "evict", "--stop", "awaited")
+	w.contains(w.body(w.ask(connection, reader, "/")), "peer=")
+	connection.Close()
+	w.awaitState(f, "stopped")
+}
+
 func TestFailedStartRefusesCallersAndIsRetried(t *testing.T) {
 	w := start(t, byHand+"start_timeout = \"5m\"")
 	f := w.deploy(rig.Spec{Name: "fragile", Args: []string{"-fail-if=/shared/broken"}})

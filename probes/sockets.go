@@ -22,7 +22,8 @@ const (
 const (
 	// A response that has been silent for streamPauses times its longest pause has ended.
 	streamPauses = 3
-	// longestRequest ends the wait for an answer: some protocols give the caller the last word.
+	// longestRequest ends the wait for an answer, since some protocols give the caller the last
+	// word, and the wait for a first request, since some pools connect ahead of need.
 	longestRequest = 15 * time.Minute
 
 	liveStates = uint32(1<<unix.BPF_TCP_NEW_SYN_RECV-1) &^ (1<<unix.BPF_TCP_TIME_WAIT | 1<<unix.BPF_TCP_CLOSE)
@@ -43,6 +44,8 @@ type Sockets struct {
 	Busy string
 	// Unsettled tells of data that may or may not be waiting for the function to act.
 	Unsettled bool
+	// Expecting tells of a caller that has connected, and not yet sent anything.
+	Expecting bool
 
 	idle []socket
 }
@@ -185,6 +188,8 @@ func (summary *Sockets) addConnection(s socket, inbound bool) {
 		summary.Unsettled = true
 	case s.sent < streamPauses*time.Duration(s.probed.PauseMs)*time.Millisecond:
 		summary.Busy = "a stream is active"
+	case !s.everReceived && s.received < longestRequest:
+		summary.Expecting = true
 	default:
 		summary.idle = append(summary.idle, s)
 	}

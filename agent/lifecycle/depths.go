@@ -124,6 +124,9 @@ func (i *Instance) mayStop(ordered bool) error {
 		return unfit("it has an open connection, or has lately had one")
 	case careful && sockets.Shared:
 		return unfit("it shares its network namespace")
+	// Clients retry on a reused connection that breaks, but not on a new one.
+	case sockets.Expecting:
+		return busy("a caller has connected and not yet sent its request")
 	// Under TLS or HTTP/2, bytes that went out after a request need not be its answer.
 	case sockets.Inbound > 0 && (sockets.restless || sockets.Outbound > 0):
 		return busy("it may still owe an answer on an open connection")
