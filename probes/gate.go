@@ -40,7 +40,8 @@ type Gate struct {
 }
 
 // Gate starts holding SYNs for ports in the network namespace at netns, in place of any gate
-// that an earlier agent left. It calls knocked, on the wake path, for each one.
+// that an earlier agent left. It calls knocked, on the wake path, for each one. After a failure
+// whatever is attached goes on dropping SYNs, until RemoveGate.
 func (p *Probes) Gate(netns string, ports []uint16, knocked func(Knock)) (*Gate, error) {
 	return p.gate(netns, ports, knocked, attachGate)
 }
@@ -64,7 +65,8 @@ func (p *Probes) gate(netns string, ports []uint16, knocked func(Knock), attach 
 		err = InNetns(netns, func() error { return errors.Join(replaceGates(g.objects.SpesGate, attach), checkGates()) })
 	}
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("gate %s: %w", netns, err), g.Close())
+		g.free()
+		return nil, fmt.Errorf("gate %s: %w", netns, err)
 	}
 	return g, nil
 }
@@ -197,6 +199,11 @@ func (g *Gate) Close() error {
 	g.SetOpen(true)
 	err := RemoveGate(g.netns)
 	g.awaitRing()
+	g.free()
+	return err
+}
+
+func (g *Gate) free() {
 	g.probes.mu.Lock()
 	delete(g.probes.gates, g.id)
 	g.probes.mu.Unlock()
@@ -207,7 +214,6 @@ func (g *Gate) Close() error {
 	unix.Close(g.raw4)
 	unix.Close(g.raw6)
 	g.objects.Close()
-	return err
 }
 
 // awaitRing gives the SYNs that are still in the ring time to be replayed.

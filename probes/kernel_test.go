@@ -45,6 +45,10 @@ func TestGateHoldsAndReplaysOnBothHooks(t *testing.T) {
 			gate, err := place(netns, []uint16{80}, func(knock probes.Knock) { knocks <- knock })
 			must(t, err)
 			defer gate.Close()
+			if loaded.FailGate(netns, []uint16{80}) == nil {
+				t.Error("a gate was attached to no interface")
+			}
+			// A replacement that fails leaves the old gate in place.
 			must(t, gate.Check())
 			if _, err := net.Dial("tcp", "10.0.0.2:81"); !errors.Is(err, syscall.ECONNREFUSED) {
 				t.Errorf("another port: got %v, want a refusal", err)

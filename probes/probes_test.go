@@ -5,7 +5,9 @@ import (
 	"flag"
 	"slices"
 	"testing"
+	"time"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 )
@@ -16,6 +18,34 @@ func init() { _ = flag.Set("rapid.seed", "1") }
 // ClsactGate lets the privileged tests use the older hook on a kernel that has tcx.
 func (p *Probes) ClsactGate(netns string, ports []uint16, knocked func(Knock)) (*Gate, error) {
 	return p.gate(netns, ports, knocked, attachClsact)
+}
+
+// FailGate tries to place a gate that the kernel will not attach.
+func (p *Probes) FailGate(netns string, ports []uint16) error {
+	_, err := p.gate(netns, ports, func(Knock) {}, func(program *ebpf.Program, _ int) error { return attachGate(program, -1) })
+	return err
+}
+
+func TestOnlyAConnectionThatOwesAndAwaitsNothingIsIdle(t *testing.T) {
+	const established = unix.BPF_TCP_ESTABLISHED
+	answered := trafficConnection{Role: 1}
+	for name, c := range map[string]struct {
+		socket
+		idle bool
+	}{
+		"answered":           {socket{state: established, everReceived: true, probed: answered}, true},
+		"new":                {socket{state: established, received: time.Minute}, false},
+		"never used":         {socket{state: established, received: longestRequest}, true},
+		"with unread data":   {socket{state: established, everReceived: true, probed: answered, unread: 1}, false},
+		"closed by its peer": {socket{state: unix.BPF_TCP_CLOSE_WAIT, everReceived: true, probed: answered, unread: 1}, true},
+		"only probed":        {socket{state: unix.BPF_TCP_CLOSE_WAIT, unread: 1}, true},
+	} {
+		var summary Sockets
+		summary.addConnection(c.socket, true)
+		if stoppable := !summary.Expecting && !summary.Unsettled; stoppable != c.idle || (len(summary.idle) == 1) != c.idle {
+			t.Errorf("%s: got %+v", name, summary)
+		}
+	}
 }
 
 func TestAnySYNIsRejectedOrChecksummed(t *testing.T) {

@@ -184,11 +184,12 @@ func (summary *Sockets) addConnection(s socket, inbound bool) {
 	switch {
 	case unanswered && s.received < longestRequest:
 		summary.Busy = "a request is unanswered"
-	case unanswered:
+	// What the function has written since is no answer to data that it has not read.
+	case unanswered, s.state == unix.BPF_TCP_ESTABLISHED && s.unread > 0:
 		summary.Unsettled = true
 	case s.sent < streamPauses*time.Duration(s.probed.PauseMs)*time.Millisecond:
 		summary.Busy = "a stream is active"
-	case !s.everReceived && s.received < longestRequest:
+	case s.state == unix.BPF_TCP_ESTABLISHED && !s.everReceived && s.received < longestRequest:
 		summary.Expecting = true
 	default:
 		summary.idle = append(summary.idle, s)
