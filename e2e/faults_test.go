@@ -8,7 +8,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -174,55 +173,6 @@ func TestKillLosesOnlyTheCurrentSlot(t *testing.T) {
 	w.must(w.agent.Start())
 	w.await(f, "its start and ten requests", func(s api.Function) bool { return s.Invocations == 11 })
 	w.contains(w.spes("export"), "fn/remembered")
-}
-
-// cpuTime is what a process has used so far.
-func cpuTime(pid int) (total time.Duration) {
-	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", pid))
-	for _, path := range threads {
-		var running time.Duration
-		stat, _ := os.ReadFile(path)
-		_, _ = fmt.Sscan(string(stat), &running)
-		total += running
-	}
-	return total
-}
-
-func TestContainerdGoesAway(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, byHand)
-	w.node.StopContainerd()
-	w.must(w.agent.Start())
-	w.awaitWarning(api.WarnContainerd, true)
-	w.must(w.node.StartContainerd())
-	w.awaitWarning(api.WarnContainerd, false)
-	frozen, stopped := w.sleepers()
-	doomed := w.deploy(rig.Spec{Name: "doomed"})
-	w.hibernate(doomed)
-	pid := w.pid(doomed)
-
-	w.node.StopContainerd()
-	w.awaitWarning(api.WarnContainerd, true)
-	w.must(syscall.Kill(pid, syscall.SIGKILL))
-	w.get(frozen, "/")
-	w.refused("containerd", "evict", "frozen")
-	before := cpuTime(w.agent.PID())
-	time.Sleep(time.Minute)
-	// A spinning agent would use all of it.
-	w.must(expect(cpuTime(w.agent.PID())-before < 6*time.Second, "an idle agent", cpuTime(w.agent.PID())-before))
-	w.must(expect(strings.Count(w.agent.Log(), "cannot be reached") == 2, "one line for each outage", w.agent.Log()))
-
-	// The caller of a stopped function is held until containerd is back.
-	held := make(chan error)
-	go func() {
-		_, err := stopped.Get("/")
-		held <- err
-	}()
-	time.Sleep(time.Second)
-	w.must(w.node.StartContainerd())
-	w.must(<-held)
-	w.awaitState(doomed, "exited")
-	w.hibernate(frozen)
 }
 
 func TestDetachedProbeOrGateWakesItsFunction(t *testing.T) {

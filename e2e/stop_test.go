@@ -68,8 +68,9 @@ func TestOutputToFIFOsIsKept(t *testing.T) {
 	w.must(expect(c.Stdout == streams.Config().Stdout, "the same FIFO", c.Stdout))
 }
 
+// It runs alone, since the burst holds up every other test's goroutines for a second.
 func TestBurstMeetsASleeper(t *testing.T) {
-	w := start(t, byHand)
+	w := startAlone(t, byHand)
 	f := w.deploy(rig.Spec{Name: "popular", Args: []string{"-heap=16"}})
 	for round, evict := range []func(*rig.Function){w.hibernate, w.stop} {
 		evict(f)

@@ -13,6 +13,7 @@ import (
 	containerd "github.com/containerd/containerd/v2/client"
 	"github.com/containerd/containerd/v2/pkg/cio"
 	"github.com/containerd/errdefs"
+	"github.com/containerd/errdefs/pkg/errgrpc"
 	"golang.org/x/sys/unix"
 
 	"github.com/spes/spes/probes"
@@ -102,7 +103,7 @@ func (p *parking) awaitExit(ctx, hurry context.Context, task containerd.Task, si
 	for {
 		select {
 		case status := <-exited:
-			return status.Error()
+			return errgrpc.ToNative(status.Error())
 		case <-hurried:
 			grace, hurried = time.After(min(hurriedGrace, p.StopTimeout)), nil
 		case <-grace:
@@ -144,6 +145,9 @@ func (p *parking) launch(ctx context.Context, patience time.Duration, created fu
 			return c.PID, nil
 		case c.Labels[stoppedLabel] == "":
 			return 0, errReplaced
+		case c.Status == probes.TaskNone && p.inherited && isBeingCleanedUp(p.ref):
+			// containerd clears up after a shim by name, and would take a new task with it.
+			err = errors.New("containerd is still clearing up its last task")
 		case c.Status == probes.TaskNone:
 			var pid int
 			if pid, err = p.create(ctx, created); err == nil {
@@ -159,7 +163,7 @@ func (p *parking) launch(ctx context.Context, patience time.Duration, created fu
 				continue
 			}
 		}
-		passing := err == nil || p.inherited || errdefs.IsUnavailable(err) || errdefs.IsAlreadyExists(err)
+		passing := err == nil || p.inherited || errdefs.IsUnavailable(err) || errdefs.IsDeadlineExceeded(err) || errdefs.IsAlreadyExists(err)
 		if !passing || time.Since(began) > max(patience, 2*createdGrace) {
 			return 0, fmt.Errorf("start a task: %w", err)
 		}

@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/probes"
 )
 
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
@@ -96,12 +98,32 @@ func openFiles(dir string) (targets []string) {
 	return targets
 }
 
+// anyProcess tells whether matches holds for the directory of some process.
+func anyProcess(matches func(dir string) bool) bool {
+	processes, _ := filepath.Glob("/proc/[0-9]*")
+	return slices.ContainsFunc(processes, matches)
+}
+
+func isShim(dir string) bool {
+	name, _ := os.ReadFile(dir + "/comm")
+	return bytes.HasPrefix(name, []byte("containerd-shim"))
+}
+
 // hasClient tells whether a process other than a shim has the FIFO at path open.
 func hasClient(path string) bool {
-	processes, _ := filepath.Glob("/proc/[0-9]*")
-	return slices.ContainsFunc(processes, func(process string) bool {
-		name, _ := os.ReadFile(process + "/comm")
-		return !bytes.HasPrefix(name, []byte("containerd-shim")) && slices.Contains(openFiles(process+"/fd"), path)
+	return anyProcess(func(dir string) bool { return !isShim(dir) && slices.Contains(openFiles(dir+"/fd"), path) })
+}
+
+// isBeingCleanedUp tells whether containerd is running a shim's delete command for the container.
+// Its API does not say: it forgets the task as soon as the client that was deleting it dies.
+func isBeingCleanedUp(ref probes.Ref) bool {
+	return anyProcess(func(dir string) bool {
+		if !isShim(dir) {
+			return false
+		}
+		raw, _ := os.ReadFile(dir + "/cmdline")
+		line := strings.ReplaceAll(string(raw), "\x00", " ")
+		return strings.HasSuffix(line, " delete ") && strings.Contains(line, " -namespace "+ref.Namespace+" ") && strings.Contains(line, " -id "+ref.ID+" ")
 	})
 }
 

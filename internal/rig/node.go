@@ -79,9 +79,11 @@ func (n *Node) start(command *exec.Cmd, logName string) error {
 	return n.Enter(command.Start)
 }
 
-// StartContainerd returns once containerd answers.
+// StartContainerd returns once containerd answers. It looks for runc in Dir first, where a test
+// may put a wrapper.
 func (n *Node) StartContainerd() error {
 	n.containerd = exec.Command("containerd", "--config", filepath.Join(n.Dir, "containerd.toml"))
+	n.containerd.Env = append(os.Environ(), "PATH="+n.Dir+":"+os.Getenv("PATH"))
 	if err := n.start(n.containerd, "containerd.log"); err != nil {
 		return err
 	}
@@ -92,9 +94,14 @@ func (n *Node) StartContainerd() error {
 	})
 }
 
+// SignalContainerd signals containerd alone, and not its shims.
+func (n *Node) SignalContainerd(signal syscall.Signal) error {
+	return n.containerd.Process.Signal(signal)
+}
+
 // StopContainerd leaves the tasks running, as a restart of the service does.
 func (n *Node) StopContainerd() {
-	_ = n.containerd.Process.Signal(syscall.SIGTERM)
+	_ = n.SignalContainerd(syscall.SIGTERM)
 	_ = n.containerd.Wait()
 }
 
