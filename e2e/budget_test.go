@@ -39,10 +39,11 @@ func TestTwentyFunctionsInABudgetForSix(t *testing.T) {
 				return counts
 			}
 
-			// Each is called equally often, and uses all of its heap.
+			// Each is called equally often, and uses all of its heap. Priority is a weight and no
+			// pin, so it takes this many rounds to stand clear of luck.
 			var samples []int64
 			random := rand.New(rand.NewPCG(*seed, 2))
-			for range 6 {
+			for range 12 {
 				for _, at := range random.Perm(len(functions)) {
 					w.get(functions[at], "/heap")
 					time.Sleep(200 * time.Millisecond)
