@@ -17,6 +17,9 @@ func (k *knowledge) inForce() pattern {
 	return k.Pattern
 }
 
+// rateSlots is how far back Describe looks for a function's rate of calls.
+const rateSlots = 60
+
 // Describe implements policy.Policy.
 func (p *Policy) Describe(id history.ID) policy.Description {
 	if !p.has(id) {
@@ -24,10 +27,13 @@ func (p *Policy) Describe(id history.ID) policy.Description {
 	}
 	f, shown := &p.functions[id], p.knowledge[id].inForce()
 	d := policy.Description{Category: shown.Category.String(), NextCall: p.nextCall(id)}
-	// Chance is a ranking: recency, raised as a predicted call comes near.
+	// Chance is a ranking: recency or the recent rate, raised as a predicted call comes near.
 	if last := f.series.Latest(); last.Slots > 0 {
 		streak := float64(last.Slots) / float64(last.Slots+2)
-		d.Chance = streak / float64(1+p.timeline.WatchedSince(last.Last+1))
+		since := p.timeline.Back(rateSlots)
+		// A slot that was watched only in part counts as active, but not as watched.
+		rate := min(1, float64(f.series.Active(since))/float64(1+p.timeline.WatchedSince(since)))
+		d.Chance = max(rate, streak/float64(1+p.timeline.WatchedSince(last.Last+1)))
 	}
 	if d.NextCall != 0 {
 		distance := float64(1 + d.NextCall - p.now)

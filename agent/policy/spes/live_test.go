@@ -144,6 +144,15 @@ func TestChanceRanksTheLikelyFirst(t *testing.T) {
 	}
 }
 
+func TestChanceOfAFrequentFunctionOutlastsAPause(t *testing.T) {
+	calledAt := func(slots ...int) caller { return when(func(at int) bool { return slices.Contains(slots, at) }) }
+	r := newRig(t, Defaults(), calledAt(1, 4, 11, 13, 25), calledAt(30)).run(40)
+	r.decide()
+	if frequent, later := r.Describe(0).Chance, r.Describe(1).Chance; frequent <= later {
+		t.Errorf("five calls give a chance of %g, and one later call %g", frequent, later)
+	}
+}
+
 func TestAdoptedProfileServesUntilLocalEvidence(t *testing.T) {
 	r := newRig(t, Defaults(), every(30), every(20))
 	for _, bad := range []policy.Profile{
