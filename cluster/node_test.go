@@ -285,7 +285,7 @@ func TestBadSettings(t *testing.T) {
 		"not HOST or HOST:PORT":     func(c *Config) { c.Seeds = []string{"http://localhost:7946"} },
 		"bind address":              func(c *Config) { c.Bind = "127.0.0.1:70000" },
 		"names no host":             func(c *Config) { c.Advertise = "0.0.0.0" },
-		"set the advertise address": func(c *Config) { c.Bind = ":7002" },
+		"set the advertise address": func(c *Config) { c.Bind = ":0" },
 		"already in use":            func(c *Config) { c.Bind = taken.seed()[0] },
 	} {
 		config := taken.config

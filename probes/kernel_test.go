@@ -27,14 +27,20 @@ func TestGateHoldsAndReplaysOnBothHooks(t *testing.T) {
 	must(t, err)
 	defer loaded.Close()
 	netns := filepath.Join("/run", "function")
+	// Only a replay can open a connection: no SYN is sent twice.
+	dropRepeats := func(action string) error {
+		return rig.Run("iptables", action, "OUTPUT", "-p", "tcp", "--syn", "-m", "conntrack", "--ctstatus", "CONFIRMED", "-j", "DROP")
+	}
+	t.Cleanup(func() {
+		must(t, errors.Join(rig.Run("ip", "link", "delete", "outer"), syscall.Unmount(netns, syscall.MNT_DETACH), dropRepeats("-D")))
+	})
 	must(t, errors.Join(rig.NewNetns(netns),
 		rig.Run("ip", "link", "add", "outer", "type", "veth", "peer", "inner", "netns", netns),
 		rig.Run("sh", "-c", "ip address add 10.0.0.1/24 dev outer && ip link set outer up"),
 		probes.InNetns(netns, func() error {
 			return rig.Run("sh", "-c", "ip address add 10.0.0.2/24 dev inner && ip link set inner up && ip link set lo down")
 		}),
-		// Only a replay can open a connection: no SYN is sent twice.
-		rig.Run("iptables", "-A", "OUTPUT", "-p", "tcp", "--syn", "-m", "conntrack", "--ctstatus", "CONFIRMED", "-j", "DROP")))
+		dropRepeats("-A")))
 
 	for name, place := range map[string]func(string, []uint16, func(probes.Knock)) (*probes.Gate, error){"tcx": loaded.Gate, "clsact": loaded.ClsactGate} {
 		t.Run(name, func(t *testing.T) {
