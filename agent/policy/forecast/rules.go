@@ -36,11 +36,10 @@ func (p *Policy) consultRules(f *function, slot history.Slot) {
 	if f.chance >= doubtChance {
 		return
 	}
-	opinion := p.rules.Describe(f.id)
-	if opinion.NextCall != slot || slot == 0 { // zero stands for no prediction
+	if p.rules.NextCall(f.id) != slot || slot == 0 { // zero stands for no prediction
 		return
 	}
-	source := opinion.Category
+	source := p.rules.Describe(f.id).Category
 	f.hint = &f.ruleHint
 	if slot <= f.expected || f.adopted && p.rules.Profile(f.id).Evidence == 0 {
 		source, f.hint = peerSource, &f.peerHint

@@ -26,7 +26,7 @@ func (p *Policy) Describe(id history.ID) policy.Description {
 		return policy.Description{Category: unknown.String()}
 	}
 	f, shown := &p.functions[id], p.knowledge[id].inForce()
-	d := policy.Description{Category: shown.Category.String(), NextCall: p.nextCall(id)}
+	d := policy.Description{Category: shown.Category.String(), NextCall: p.NextCall(id)}
 	// Chance is a ranking: recency or the recent rate, raised as a predicted call comes near.
 	if last := f.series.Latest(); last.Slots > 0 {
 		streak := float64(last.Slots) / float64(last.Slots+2)
@@ -48,8 +48,11 @@ var trust = [...]float64{
 	pulsed: 0.2, correlated: 0.7, possible: 0.2, newlyPossible: 0.2,
 }
 
-// nextCall returns the first predicted call from the slot last decided on, or zero.
-func (p *Policy) nextCall(id history.ID) history.Slot {
+// NextCall returns the first predicted call from the slot last decided on, or zero.
+func (p *Policy) NextCall(id history.ID) history.Slot {
+	if !p.has(id) {
+		return 0
+	}
 	f, k := &p.functions[id], p.knowledge[id]
 	now, next := max(p.now, p.timeline.End()), never
 	predict := func(slot history.Slot) {
