@@ -52,9 +52,13 @@ func (f *function) clearInstances() {
 	f.instances, f.view = nil, lifecycle.Snapshot{State: lifecycle.Absent, Reason: "it has no container on this node"}
 }
 
+// addInstance takes one that has exited only for want of another: a pod's old sandbox lingers.
 func (f *function) addInstance(i instance, view lifecycle.Snapshot) {
-	if view.State == lifecycle.Absent {
+	if view.State == lifecycle.Absent || view.State == lifecycle.Exited && len(f.instances) > 0 {
 		return
+	}
+	if f.view.State == lifecycle.Exited {
+		f.clearInstances()
 	}
 	if slices.Index(mostAwakeFirst, view.State) < slices.Index(mostAwakeFirst, f.view.State) {
 		f.view, f.instances = view, slices.Insert(f.instances, 0, i)
