@@ -25,14 +25,10 @@ func (deaf) Called()              {}
 
 // listenIn makes a listener that belongs to a new cgroup, and returns that cgroup's directory.
 func listenIn(t *testing.T, netns string, ports ...string) string {
-	root := "/sys/fs/cgroup"
-	if _, err := os.Stat(root + "/unified"); err == nil {
-		root += "/unified"
-	}
 	own, err := os.ReadFile("/proc/self/cgroup")
 	_, home, _ := strings.Cut(strings.TrimSpace(string(own)), "0::")
-	dir := filepath.Join(root, filepath.Base(rig.Dir()), "pod")
-	must(t, errors.Join(err, os.MkdirAll(dir, 0o755), os.WriteFile(dir+"/cgroup.procs", []byte("0"), 0)))
+	dir := newCgroup(t, "pod")
+	must(t, errors.Join(err, os.WriteFile(dir+"/cgroup.procs", []byte("0"), 0)))
 	for _, port := range ports {
 		err = errors.Join(err, probes.InNetns(netns, func() error {
 			listener, err := net.Listen("tcp", ":"+port)
@@ -43,7 +39,7 @@ func listenIn(t *testing.T, netns string, ports ...string) string {
 			return err
 		}))
 	}
-	must(t, errors.Join(err, os.WriteFile(filepath.Join(root, home, "cgroup.procs"), []byte("0"), 0)))
+	must(t, errors.Join(err, os.WriteFile(filepath.Join(unifiedRoot(), home, "cgroup.procs"), []byte("0"), 0)))
 	return dir
 }
 

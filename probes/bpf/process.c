@@ -5,7 +5,8 @@
 // Only the fields read here; their offsets come from the running kernel.
 #pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
 struct kernfs_node { __u64 id; };
-struct cgroup { struct kernfs_node *kn; };
+struct cgroup_subsys_state { struct cgroup_subsys_state *parent; };
+struct cgroup { struct cgroup_subsys_state self; struct kernfs_node *kn; };
 struct css_set { struct cgroup *dfl_cgrp; };
 struct task_struct { struct css_set *cgroups; };
 #pragma clang attribute pop
@@ -20,17 +21,30 @@ struct {
 	__type(value, __u32);
 } cgroup_watches SEC(".maps");
 
+// watch_of also looks above the task's own cgroup, since a pod's containers are below the pod's.
+static __always_inline __u32 watch_of(struct task_struct *task)
+{
+	struct cgroup *cgroup = BPF_CORE_READ(task, cgroups, dfl_cgrp);
+	for (int level = 0; cgroup && level < DEEPEST_CGROUP; level++) {
+		__u64 key = BPF_CORE_READ(cgroup, kn, id);
+		__u32 *id = bpf_map_lookup_elem(&cgroup_watches, &key);
+		if (id)
+			return *id;
+		// self is a cgroup's first member.
+		cgroup = (void *)BPF_CORE_READ(cgroup, self.parent);
+	}
+	return 0;
+}
+
 SEC("raw_tp/signal_generate")
 int spes_signal(struct bpf_raw_tracepoint_args *ctx)
 {
 	int signal = ctx->args[0];
 	if (signal != SIGINT && signal != SIGQUIT && signal != SIGTERM)
 		return 0;
-	struct task_struct *task = (void *)ctx->args[2];
-	__u64 cgroup = BPF_CORE_READ(task, cgroups, dfl_cgrp, kn, id);
-	__u32 *id = bpf_map_lookup_elem(&cgroup_watches, &cgroup);
+	__u32 id = watch_of((void *)ctx->args[2]);
 	struct watch *w;
-	if (cgroup == bpf_get_current_cgroup_id() || !id || !(w = bpf_map_lookup_elem(&watches, id)))
+	if (!id || id == watch_of((void *)bpf_get_current_task()) || !(w = bpf_map_lookup_elem(&watches, &id)))
 		return 0;
 	w->terminated_at = bpf_ktime_get_ns();
 	__sync_fetch_and_add(&w->traffic, 1);

@@ -5,6 +5,7 @@
 
 #define MAX_WATCHES 4096
 #define MAX_OWN_PORTS 4
+#define DEEPEST_CGROUP 16
 
 enum cause { CAUSE_REQUEST, CAUSE_IGNORED, CAUSE_PACKET };
 
