@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -15,9 +16,6 @@ import (
 
 // The wait before a platform that could not answer is asked again doubles between these.
 const firstReview, longestReview = time.Second, 5 * time.Minute
-
-// quietsToStart is a container's time to start, in units of Options.Quiet.
-const quietsToStart = 20
 
 // discovery turns one containerd's reports into instances, and into news for them.
 type discovery struct {
@@ -88,24 +86,14 @@ func (d discovery) Changed(event probes.Event) {
 	}
 	containerLabels, err := d.client.Labels(d.ctx, event.Ref)
 	if err == nil {
-		var anchor probes.Ref
-		if anchor, err = d.consider(event.Ref, containerLabels); !d.deliver(event) && event.StartedPID != 0 {
-			d.holdForStart(anchor)
-		}
+		news := event
+		news.Ref, err = d.consider(event.Ref, containerLabels)
+		d.deliver(news)
 	}
 	if errdefs.IsNotFound(err) {
 		d.mislabelled.note(event.Ref, platform.Group{})
 	} else if err != nil {
 		d.askReview()
-	}
-}
-
-// holdForStart keeps a pod awake for a container that starts long after its sandbox, or again.
-func (d discovery) holdForStart(anchor probes.Ref) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if i := d.instances[anchor]; i != nil {
-		i.Preload("the start of one of its containers", time.Now().Add(quietsToStart*d.Quiet))
 	}
 }
 
@@ -139,7 +127,7 @@ func (d discovery) consider(ref probes.Ref, containerLabels map[string]string) (
 			d.add(d.ctx, d.source, ref, group)
 		}
 	}
-	return probes.Ref{Namespace: ref.Namespace, ID: group.Anchor}, err
+	return probes.Ref{Namespace: ref.Namespace, ID: cmp.Or(group.Anchor, ref.ID)}, err
 }
 
 // describe asks the container's platform, applies the rules, and notes any label that is a slip.

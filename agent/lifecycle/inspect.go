@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"cmp"
 	"context"
+	"regexp"
 
 	"github.com/containerd/errdefs"
 
@@ -81,6 +82,9 @@ func (w *worker) relabel(c probes.Container, group platform.Group) {
 	w.learn(func(f *facts) { f.container, f.group, f.labels = c, group, parsed })
 }
 
+// ownKernel matches the shims of gVisor and Kata.
+var ownKernel = regexp.MustCompile(`runsc|kata`)
+
 func (f facts) rules() machine.Rules {
 	var keep, unwatched string
 	if f.labels.Pinned {
@@ -88,7 +92,9 @@ func (f facts) rules() machine.Rules {
 	} else if f.labels.Evict == labels.DepthNever {
 		keep = "its label spes.evict is never"
 	}
-	if f.task != nil && !f.task.watched() {
+	if ownKernel.MatchString(f.container.Runtime) {
+		unwatched = "its calls cannot be seen: the runtime " + f.container.Runtime + " keeps its sockets out of the node's kernel"
+	} else if f.task != nil && !f.task.watched() {
 		unwatched = "its calls cannot be seen: " + f.task.unwatched.Error()
 	}
 	return machine.Rules{

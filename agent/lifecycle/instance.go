@@ -173,10 +173,17 @@ func (i *Instance) order(ctx context.Context, order machine.Event) error {
 	}
 }
 
-// notice takes an event from containerd.
+// quietsToStart is a container's time to start, in units of Options.Quiet.
+const quietsToStart = 20
+
+// notice takes an event from containerd about any container of the group.
 func (i *Instance) notice(event probes.Event) {
 	_, known := i.look()
-	i.tell(machine.Noticed{Started: event.StartedPID != 0 && event.StartedPID != known.ownPID})
+	started := event.StartedPID != 0 && event.StartedPID != known.ownPID
+	i.tell(machine.Noticed{Started: started && !known.group.Deployed})
+	if started && known.group.Deployed {
+		i.Preload("the start of a container", time.Now().Add(quietsToStart*i.manager.Quiet))
+	}
 }
 
 // wakePath keeps the methods of probes.Handler off Instance's own list.

@@ -120,11 +120,12 @@ func (m *Manager) Run(ctx context.Context) error {
 // add needs mu.
 func (m *Manager) add(ctx context.Context, from *source, ref probes.Ref, group platform.Group) {
 	ctx, retire := context.WithCancel(ctx)
+	parsed := labels.Parse(group)
 	i := &Instance{
-		manager: m, source: from, ref: ref, log: m.Log.With("container", ref.String()),
+		manager: m, source: from, ref: ref, log: m.Log.With("function", parsed.Function, "container", ref.String()),
 		kick: make(chan struct{}, 1), orderTurn: make(chan struct{}, 1), retire: retire, retired: ctx.Done(),
 		machine: machine.New(machine.Config{Quiet: m.Quiet, StopAfter: m.StopAfter, DryRun: m.DryRun}),
-		facts:   facts{group: group, labels: labels.Parse(group)}, interrupt: func() {},
+		facts:   facts{group: group, labels: parsed}, interrupt: func() {},
 	}
 	from.instances[ref] = i
 	m.running.Go(func() {

@@ -165,6 +165,18 @@ func TestPreloadOvertakesAQueuedPageOut(t *testing.T) {
 	}
 }
 
+func TestAPauseEndsAHold(t *testing.T) {
+	w := newWorld(t, Config{Quiet: time.Second})
+	w.send(Wished{})
+	w.send(Preloaded{Until: w.now.Add(time.Hour)})
+	w.pass(time.Minute)
+	w.check(w.pageOuts == 0, "what is held stays warm")
+	w.sight = SawPaused
+	w.send(Noticed{})
+	w.pass(time.Minute)
+	w.check(w.pageOuts == 1, "what is paused is paged out")
+}
+
 func TestCallerAtAnyStepOfAStopEndsIt(t *testing.T) {
 	for name, reach := range map[string]func(*world){"survey": until[Survey], "gate": until[ShutGate]} {
 		w := newWorld(t, Config{Quiet: time.Second})

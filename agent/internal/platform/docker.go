@@ -170,7 +170,7 @@ func (c dockerContainer) group(id string) Group {
 		}
 	}
 	return Group{
-		Anchor: id, Scope: "docker", OwnName: own, Labels: labels, App: project, Trigger: "http",
+		Anchor: id, Scope: "docker", OwnName: own, Labels: labels, App: project, Trigger: "http", Deployed: true,
 		Name:   cmp.Or(functionLabel(labels), labels["com.docker.swarm.service.name"], workload),
 		NoStop: "dockerd takes a stopped task for a container that has exited, and removes its network",
 	}

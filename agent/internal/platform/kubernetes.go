@@ -64,7 +64,7 @@ func (p pod) group(sandbox string) Group {
 	group := Group{
 		Anchor: sandbox, SharedCgroup: true, Scope: p.Metadata.Namespace, OwnName: p.Metadata.Name,
 		Name:   cmp.Or(functionLabel(p.Labels), p.workload()),
-		Labels: labels, Trigger: topicTrigger(p.Annotations["topic"]), Probed: true,
+		Labels: labels, Trigger: topicTrigger(p.Annotations["topic"]), Deployed: true, Probed: true,
 		NoStop: "the kubelet takes a stopped container for a crashed one, and restarts it",
 	}
 	if p.Labels["serving.knative.dev/revision"] != "" {

@@ -46,6 +46,8 @@ type Group struct {
 	// Problem says why it must be left as it is, or is empty.
 	Problem string
 
+	// Deployed says that a start is a deployment or a restart, and so no call.
+	Deployed bool
 	// Probed says that a kubelet probes it, and OwnPorts are those that only its platform calls.
 	Probed   bool
 	OwnPorts []uint16

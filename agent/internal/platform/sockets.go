@@ -8,13 +8,14 @@ import (
 	"strings"
 )
 
-// usualSockets are containerd's own, and those of k3s and RKE2, k0s, MicroK8s and Docker.
+// usualSockets are containerd's own, and those of k3s and RKE2, k0s, MicroK8s, Docker and its snap.
 var usualSockets = []string{
 	"/run/containerd/containerd.sock",
 	"/run/k3s/containerd/containerd.sock",
 	"/run/k0s/containerd.sock",
 	"/var/snap/microk8s/common/run/containerd.sock",
 	"/run/docker/containerd/containerd.sock",
+	"/run/snap.docker/containerd/containerd.sock",
 }
 
 // ErrNoSocket says that there is no containerd in any of the usual places.
