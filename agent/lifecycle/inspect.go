@@ -68,6 +68,9 @@ func (w *worker) find(ctx context.Context) (found machine.Inspected, err error) 
 		w.adoptTask(c.PID)
 		found.NewTask = true
 	}
+	if c.Status == probes.TaskRunning && w.facts.task.frozen() {
+		c.Status = probes.TaskPaused
+	}
 	found.Sight = map[probes.TaskStatus]machine.Sight{
 		probes.TaskCreated: machine.SawNoTask, probes.TaskRunning: machine.SawRunning, probes.TaskPaused: machine.SawPaused,
 	}[c.Status]

@@ -22,7 +22,7 @@ import (
 )
 
 const (
-	// checkEvery bounds how long a function goes without a probe.
+	// checkEvery bounds how long a function goes without a probe, or is paused unnoticed.
 	checkEvery = 2 * time.Second
 	// gatesPerCheck bounds the cost of checking gates, which takes a visit to each namespace.
 	gatesPerCheck = 2
@@ -100,7 +100,7 @@ func (m *Manager) Run(ctx context.Context) error {
 	for nextGate, tick := 0, time.Tick(checkEvery); ctx.Err() == nil; {
 		select {
 		case <-tick:
-			nextGate = m.checkProbes(nextGate)
+			nextGate = m.checkInstances(nextGate)
 			m.followNewSockets(managing)
 		case <-ctx.Done():
 		}
@@ -145,7 +145,8 @@ func (m *Manager) patience() time.Duration {
 	return m.StartTimeout
 }
 
-func (m *Manager) checkProbes(nextGate int) int {
+// checkInstances looks for what happens with no event: a lost probe or gate, and a pause.
+func (m *Manager) checkInstances(nextGate int) int {
 	var stopped []*Instance
 	for _, i := range m.Instances() {
 		view, known := i.look()
@@ -161,6 +162,8 @@ func (m *Manager) checkProbes(nextGate int) int {
 				m.detached.Add(1)
 				i.log.Warn("a probe was detached; attaching a new one")
 			}
+		case (view.Phase == machine.Warm || view.Paused) && t.paged() && t.frozen() != view.Paused:
+			i.tell(machine.Noticed{})
 		}
 	}
 	slices.SortFunc(stopped, func(a, b *Instance) int { return strings.Compare(a.ref.String(), b.ref.String()) })

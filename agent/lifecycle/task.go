@@ -68,6 +68,9 @@ func (t *task) paged() bool   { return t != nil && t.pager != nil }
 // probeLost is also true once the task's cgroup is gone.
 func (t *task) probeLost() bool { return t.watched() && t.watch.Check() != nil }
 
+// frozen also sees a pause that containerd was not asked for, such as OpenWhisk's with runc.
+func (t *task) frozen() bool { return t.paged() && t.cgroup.Frozen() }
+
 func (t *task) runs() bool {
 	return t != nil && !errors.Is(unix.Kill(t.pid, 0), unix.ESRCH)
 }

@@ -39,6 +39,8 @@ type Group struct {
 	Dir string
 	// MemoryV1 is its directory in the memory controller, where that is on v1.
 	MemoryV1 string
+	// freezerV1 is the same for the freezer.
+	freezerV1 string
 	// Parent is the process that started the task: under containerd, its shim.
 	Parent int
 }
@@ -57,40 +59,50 @@ func Of(pid int, above bool) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	unified, memory, err := pathsOf(pid)
+	paths, err := pathsOf(pid)
 	if err != nil {
 		return nil, err
 	}
 	if above {
-		unified, memory = path.Dir(unified), path.Dir(memory)
+		for controller, own := range paths {
+			paths[controller] = path.Dir(own)
+		}
 	}
-	group := &Group{Dir: filepath.Join(root, unified), Parent: stat.PPID}
-	if path.IsAbs(memory) {
-		group.MemoryV1 = filepath.Join(mount, "memory", memory)
+	inV1 := func(controller string) string {
+		if paths[controller] == "" {
+			return ""
+		}
+		return filepath.Join(mount, controller, paths[controller])
 	}
+	group := &Group{Dir: filepath.Join(root, paths[unified]), MemoryV1: inV1("memory"), freezerV1: inV1("freezer"), Parent: stat.PPID}
 	for _, outsider := range []int{stat.PPID, os.Getpid()} {
-		if theirs, _, _ := pathsOf(outsider); strings.HasPrefix(theirs+"/", strings.TrimSuffix(unified, "/")+"/") {
+		if theirs, _ := pathsOf(outsider); strings.HasPrefix(theirs[unified]+"/", strings.TrimSuffix(paths[unified], "/")+"/") {
 			return nil, errors.New("it has no cgroup v2 of its own (on hybrid cgroups that takes runc 1.1 or later)")
 		}
 	}
 	return group, nil
 }
 
-// pathsOf returns a process's path in cgroup v2, and in the v1 memory controller if there is one.
-func pathsOf(pid int) (unified, memory string, err error) {
+// unified stands for cgroup v2 among the names of v1's controllers.
+const unified = ""
+
+// pathsOf returns a process's path in each controller.
+func pathsOf(pid int) (map[string]string, error) {
 	process, err := procfs.NewProc(pid)
 	if err != nil {
-		return "", "", err
+		return nil, err
 	}
 	hierarchies, err := process.Cgroups()
+	paths := map[string]string{}
 	for _, hierarchy := range hierarchies {
 		if hierarchy.HierarchyID == 0 {
-			unified = hierarchy.Path
-		} else if slices.Contains(hierarchy.Controllers, "memory") {
-			memory = hierarchy.Path
+			paths[unified] = hierarchy.Path
+		}
+		for _, controller := range hierarchy.Controllers {
+			paths[controller] = hierarchy.Path
 		}
 	}
-	return unified, memory, err
+	return paths, err
 }
 
 // Dirs lists the v2 directories of the group, each before those below it.
@@ -127,6 +139,14 @@ func (g *Group) CPUTime() time.Duration {
 	return time.Duration(valueOf(Read(g.Dir, "cpu.stat"), "usage_usec")) * time.Microsecond
 }
 
+// Frozen tells whether the group is paused, as runc does it.
+func (g *Group) Frozen() bool {
+	if g.freezerV1 != "" {
+		return Read(g.freezerV1, "freezer.state") == "FROZEN"
+	}
+	return Read(g.Dir, "cgroup.freeze") == "1"
+}
+
 // Resident returns the bytes of RAM charged to the group, swap cache and zswap included.
 func (g *Group) Resident() int64 {
 	dir, name := g.Dir, "memory.current"
@@ -140,9 +160,9 @@ func (g *Group) Resident() int64 {
 // DirOf returns the v2 directory of a process, or "" if it is gone.
 func DirOf(pid int) string {
 	root, _ := UnifiedRoot()
-	unified, _, err := pathsOf(pid)
+	paths, err := pathsOf(pid)
 	if err != nil {
 		return ""
 	}
-	return filepath.Join(root, unified)
+	return filepath.Join(root, paths[unified])
 }

@@ -29,7 +29,8 @@ func (d demand) held(now time.Time) bool { return now.Before(d.holdUntil) }
 
 func (m Machine) wanted(now time.Time) bool {
 	inUse := m.demand.wish.Load && !m.demand.evicted || m.ledger.calls() > m.demand.judged
-	return inUse && !m.paused || m.demand.held(now) || m.rules.Keep
+	// A pause shows that it is idle now, and leaves a prediction standing.
+	return inUse && (!m.paused || m.demand.wish.Predicted) || m.demand.held(now) || m.rules.Keep
 }
 
 // Wished brings a decision that has taken account of every call that Take has returned.

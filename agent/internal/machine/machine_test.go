@@ -165,7 +165,7 @@ func TestPreloadOvertakesAQueuedPageOut(t *testing.T) {
 	}
 }
 
-func TestAPauseEndsAHold(t *testing.T) {
+func TestAPauseEndsAHoldAndYieldsToAPrediction(t *testing.T) {
 	w := newWorld(t, Config{Quiet: time.Second})
 	w.send(Wished{})
 	w.send(Preloaded{Until: w.now.Add(time.Hour)})
@@ -175,6 +175,12 @@ func TestAPauseEndsAHold(t *testing.T) {
 	w.send(Noticed{})
 	w.pass(time.Minute)
 	w.check(w.pageOuts == 1, "what is paused is paged out")
+	w.send(Wished{Wish{Load: true}})
+	w.pass(time.Minute)
+	w.check(w.view().Phase == Hibernated, "a keep-alive does not bring it back")
+	w.send(Wished{Wish{Load: true, Predicted: true}})
+	w.pass(time.Minute)
+	w.check(w.view().Phase == Warm && w.view().Paused, "a predicted call does")
 }
 
 func TestCallerAtAnyStepOfAStopEndsIt(t *testing.T) {
