@@ -53,7 +53,7 @@ func (c *fakeContainer) Usage() paging.Usage {
 	if c.asleep {
 		out = 100 << 20
 	}
-	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, SuggestedRequest: 10 << 20}
+	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, WorkingSet: 5 << 20, SuggestedRequest: 10 << 20}
 }
 
 func (c *fakeContainer) NoSwap() string                       { return c.noSwap }

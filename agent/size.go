@@ -49,7 +49,8 @@ func (f *function) sample(node paging.NodeMemory) {
 	switch state := f.view.State; {
 	case f.rehearsal != nil:
 		f.rehearsal.sample(f, node)
-	case state == lifecycle.Warm && !f.view.Leaving:
+	// Until its working set is known, it holds all that its start touched.
+	case state == lifecycle.Warm && !f.view.Leaving && (f.size.workingSet > 0 || f.pinned()):
 		f.WorkingSetBytes = fold(f.WorkingSetBytes)
 	case state == lifecycle.Hibernated && f.size.lastState == state:
 		f.AsleepBytes = fold(f.AsleepBytes)
