@@ -93,23 +93,25 @@ func Load() (_ *Probes, err error) {
 	if p.ring, err = ringbuf.NewReader(p.traffic.Events); err != nil {
 		return nil, fmt.Errorf("open the eBPF event ring: %w", err)
 	}
-	p.signalErr = p.traceSignals()
+	p.signalErr = p.traceProcesses()
 	p.done = make(chan struct{})
 	go p.deliver()
 	return p, nil
 }
 
-func (p *Probes) traceSignals() error {
+func (p *Probes) traceProcesses() error {
 	shared := map[string]*ebpf.Map{"events": p.traffic.Events, "watches": p.traffic.Watches}
 	if err := loadProcessObjects(&p.process, &ebpf.CollectionOptions{MapReplacements: shared}); err != nil {
 		return err
 	}
 	p.links = append(p.links, &p.process)
-	attached, err := link.AttachRawTracepoint(link.RawTracepointOptions{Name: "signal_generate", Program: p.process.SpesSignal})
-	if err != nil {
-		return fmt.Errorf("trace signals: %w", err)
+	for name, program := range map[string]*ebpf.Program{"signal_generate": p.process.SpesSignal, "sched_process_exec": p.process.SpesExec} {
+		attached, err := link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: program})
+		if err != nil {
+			return fmt.Errorf("trace %s: %w", name, err)
+		}
+		p.links = append(p.links, attached)
 	}
-	p.links = append(p.links, attached)
 	return nil
 }
 

@@ -19,6 +19,7 @@ const (
 	processMapCgroupWatches = "cgroup_watches"
 	processMapEvents        = "events"
 	processMapWatches       = "watches"
+	processProgSpesExec     = "spes_exec"
 	processProgSpesSignal   = "spes_signal"
 )
 
@@ -64,6 +65,7 @@ type processSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type processProgramSpecs struct {
+	SpesExec   *ebpf.ProgramSpec `ebpf:"spes_exec"`
 	SpesSignal *ebpf.ProgramSpec `ebpf:"spes_signal"`
 }
 
@@ -125,11 +127,13 @@ type processVariables struct {
 //
 // It can be passed to loadProcessObjects or ebpf.CollectionSpec.LoadAndAssign.
 type processPrograms struct {
+	SpesExec   *ebpf.Program `ebpf:"spes_exec"`
 	SpesSignal *ebpf.Program `ebpf:"spes_signal"`
 }
 
 func (p *processPrograms) Close() error {
 	return _ProcessClose(
+		p.SpesExec,
 		p.SpesSignal,
 	)
 }

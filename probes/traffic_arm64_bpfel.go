@@ -37,6 +37,9 @@ type trafficWatch struct {
 	Calls         uint64
 	Traffic       uint64
 	Work          uint64
+	Ignored       uint64
+	Internal      uint64
+	Execs         uint64
 	TerminatedAt  uint64
 	CalledLocally uint64
 	Armed         uint32

@@ -133,7 +133,10 @@ func (p *Probes) register(w *Watch) (err error) {
 	}
 	w.shared = &p.shared[w.id]
 	atomic.StoreUint64(&w.shared.Cgroup, w.cgroup)
-	for _, counter := range []*uint64{&w.shared.Calls, &w.shared.Traffic, &w.shared.Work, &w.shared.TerminatedAt, &w.shared.CalledLocally} {
+	for _, counter := range []*uint64{
+		&w.shared.Calls, &w.shared.Traffic, &w.shared.Work, &w.shared.Ignored, &w.shared.Internal, &w.shared.Execs,
+		&w.shared.TerminatedAt, &w.shared.CalledLocally,
+	} {
 		atomic.StoreUint64(counter, 0)
 	}
 	w.shared.Probed, w.shared.OwnPorts, w.shared.Disguised = 0, [4]uint16{}, [4]uint32{}
@@ -177,6 +180,15 @@ func (w *Watch) Traffic() uint64 { return atomic.LoadUint64(&w.shared.Traffic) }
 
 // Work is Traffic less the short messages that may be heartbeats.
 func (w *Watch) Work() uint64 { return atomic.LoadUint64(&w.shared.Work) }
+
+// IgnoredRequests grows with each request that is no call, such as a kubelet's probe.
+func (w *Watch) IgnoredRequests() uint64 { return atomic.LoadUint64(&w.shared.Ignored) }
+
+// InternalRequests grows with each request between the function's own processes.
+func (w *Watch) InternalRequests() uint64 { return atomic.LoadUint64(&w.shared.Internal) }
+
+// Execs counts the programs started in the cgroup. It stays at zero with a SignalError.
+func (w *Watch) Execs() uint64 { return atomic.LoadUint64(&w.shared.Execs) }
 
 // TerminatedWithin tells whether the function was recently sent a signal to shut down.
 func (w *Watch) TerminatedWithin(period time.Duration) bool {

@@ -181,7 +181,14 @@ func (i *Instance) notice(event probes.Event) {
 	_, known := i.look()
 	started := event.StartedPID != 0 && event.StartedPID != known.ownPID
 	i.tell(machine.Noticed{Started: started && !known.group.Deployed})
-	if started && known.group.Deployed {
+	if started {
+		i.holdForStart()
+	}
+}
+
+// holdForStart stands in for the call that a deployment is not. It also gives the pager time to notice health checks.
+func (i *Instance) holdForStart() {
+	if _, known := i.look(); known.group.Deployed {
 		i.Preload("the start of a container", time.Now().Add(quietsToStart*i.manager.Quiet))
 	}
 }

@@ -65,7 +65,7 @@ func (o Options) stops(client *probes.Containerd) stopping.Node {
 type Manager struct {
 	Options
 	platforms          platform.Set
-	preloads, pageOuts turnstile
+	preloads           turnstile
 	rules              atomic.Pointer[platform.Rules]
 	detached           atomic.Uint64
 	closing            atomic.Bool
@@ -84,7 +84,7 @@ func NewManager(options Options) *Manager {
 	if m.Paging == nil {
 		m.Paging = paging.NewNode(paging.Defaults(), m.Log)
 	}
-	m.preloads.free, m.pageOuts.free = max(1, runtime.NumCPU()/2), max(1, runtime.NumCPU()/4)
+	m.preloads.free = max(1, runtime.NumCPU()/2)
 	return m
 }
 
@@ -128,6 +128,7 @@ func (m *Manager) add(ctx context.Context, from *source, ref probes.Ref, group p
 		facts:   facts{group: group, labels: parsed}, interrupt: func() {},
 	}
 	from.instances[ref] = i
+	i.holdForStart()
 	m.running.Go(func() {
 		if err := (&worker{Instance: i, endTurn: func() {}}).run(ctx); err != nil {
 			m.mu.Lock()

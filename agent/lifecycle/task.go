@@ -20,6 +20,9 @@ import (
 // connected: a queue's consumer may be waiting to try again.
 const reconnectTime = time.Hour
 
+// shutdownTime is how long a function that was told to exit is left alone.
+const shutdownTime = time.Minute
+
 // task is what the agent holds of a running group. The methods that only ask take a nil one.
 type task struct {
 	pid int
@@ -46,6 +49,9 @@ func (i *Instance) openTask(pid int, group platform.Group) *task {
 	if i.manager.Probes != nil {
 		t.watch, t.unwatched = i.manager.Probes.Watch(t.cgroup.Dir, wakePath{i})
 	}
+	if t.watched() {
+		t.pager.Heed(paging.Signs{Ignored: t.watch.IgnoredRequests, Internal: t.watch.InternalRequests, Execs: t.watch.Execs, Exiting: t.exiting})
+	}
 	if t.watched() && group.Probed {
 		// The shim is in the node's network namespace, even if the agent is in a pod's.
 		t.watch.ExpectProbes(pid, t.cgroup.Parent, group.OwnPorts)
@@ -70,6 +76,8 @@ func (t *task) probeLost() bool { return t.watched() && t.watch.Check() != nil }
 
 // frozen also sees a pause that containerd was not asked for, such as OpenWhisk's with runc.
 func (t *task) frozen() bool { return t.paged() && t.cgroup.Frozen() }
+
+func (t *task) exiting() bool { return t.watch.TerminatedWithin(shutdownTime) }
 
 func (t *task) runs() bool {
 	return t != nil && !errors.Is(unix.Kill(t.pid, 0), unix.ESRCH)

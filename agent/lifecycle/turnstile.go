@@ -7,7 +7,7 @@ import (
 )
 
 // turnstile lets a few goroutines through at a time, the highest priority first. It keeps a crowd
-// of preloads or page-outs from starving a real wake, which never passes through one.
+// of preloads from starving a real wake, which never passes through one.
 type turnstile struct {
 	mu      sync.Mutex // guards all
 	free    int

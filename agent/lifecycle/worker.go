@@ -12,12 +12,8 @@ import (
 	"github.com/spes/spes/probes"
 )
 
-const (
-	// shutdownTime is how long a function that was told to exit is left alone.
-	shutdownTime = time.Minute
-	// longestTurn keeps a function that is slow to start from using up the others' warning.
-	longestTurn = time.Second
-)
+// longestTurn keeps a function that is slow to start from using up the others' warning.
+const longestTurn = time.Second
 
 // worker is an instance's goroutine, which does the machine's jobs. It reads the instance's facts
 // without the lock, since nothing else writes them.
@@ -132,7 +128,7 @@ func (w *worker) survey(intent machine.Intent) machine.Surveyed {
 	switch {
 	case err != nil:
 		return machine.Surveyed{NoSleep: err}
-	case known.task.watch.TerminatedWithin(shutdownTime):
+	case known.task.exiting():
 		return machine.Surveyed{NoSleep: machine.Busy("it has been told to exit")}
 	case use.Active != "" && !view.Paused:
 		return machine.Surveyed{NoSleep: machine.Busy(use.Active)}
@@ -151,13 +147,10 @@ func (w *worker) weigh() {
 
 func (w *worker) pageOut(ctx context.Context) {
 	w.weigh()
-	defer w.manager.pageOuts.enter(ctx, 0)()
-	if ctx.Err() == nil {
-		t := w.facts.task
-		if err := w.backlogs.Widen(t.pid, t.cgroup.Processes()); err != nil {
-			w.log.Debug("its accept queues stay as they are", "error", err)
-		}
-		t.pager.PageOut(ctx)
-		w.log.Debug("paged out", "interrupted", errors.Is(ctx.Err(), context.Canceled))
+	t := w.facts.task
+	if err := w.backlogs.Widen(t.pid, t.cgroup.Processes()); err != nil {
+		w.log.Debug("its accept queues stay as they are", "error", err)
 	}
+	t.pager.PageOut(ctx)
+	w.log.Debug("paged out", "interrupted", errors.Is(ctx.Err(), context.Canceled))
 }

@@ -1,4 +1,4 @@
-// Notes when someone outside a watched cgroup tells it to exit.
+// Notes when someone outside a watched cgroup tells it to exit, and counts the programs started in it.
 #include "watch.h"
 #include <bpf/bpf_core_read.h>
 
@@ -48,5 +48,15 @@ int spes_signal(struct bpf_raw_tracepoint_args *ctx)
 		return 0;
 	w->terminated_at = bpf_ktime_get_ns();
 	__sync_fetch_and_add(&w->traffic, 1);
+	return 0;
+}
+
+SEC("raw_tp/sched_process_exec")
+int spes_exec(struct bpf_raw_tracepoint_args *ctx)
+{
+	__u32 id = watch_of((void *)ctx->args[0]);
+	struct watch *w;
+	if (id && (w = bpf_map_lookup_elem(&watches, &id)))
+		__sync_fetch_and_add(&w->execs, 1);
 	return 0;
 }

@@ -154,9 +154,14 @@ static __always_inline void count_call(struct watch *w, __u32 id, struct packet 
 // note records a packet. A SYN is opening: no call yet, but the first sign of one.
 static __always_inline void note(struct watch *w, __u32 id, struct packet *p, enum role role, enum meaning meaning, bool opening)
 {
-	if (role == ROLE_INTERNAL)
+	if (role == ROLE_INTERNAL) {
+		if (meaning == MEANS_CALL)
+			__sync_fetch_and_add(&w->internal, 1);
 		return;
+	}
 	if (role == ROLE_IGNORED) {
+		if (meaning == MEANS_CALL)
+			__sync_fetch_and_add(&w->ignored, 1);
 		knock(w, id, p, CAUSE_IGNORED);
 		return;
 	}

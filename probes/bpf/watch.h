@@ -16,6 +16,10 @@ struct watch {
 	__u64 traffic;
 	// The same, less what may be a heartbeat.
 	__u64 work;
+	// The ways in which a health check comes. None of them is a call.
+	__u64 ignored;
+	__u64 internal;
+	__u64 execs;
 	__u64 terminated_at;
 	// Set by a caller inside the function's own network namespace, whom no gate would see.
 	__u64 called_locally;

@@ -84,7 +84,9 @@ func (e Inspected) apply(s *step) {
 		if paused := e.Sight == SawPaused; paused != s.paused {
 			s.paused, s.eviction.resting, s.story.reason = paused, false, "its task is running"
 			// Whoever pauses it knows that it is idle.
-			s.demand.holdUntil = time.Time{}
+			if paused {
+				s.demand.holdUntil = time.Time{}
+			}
 		}
 	}
 }

@@ -171,6 +171,34 @@ func TestPeriodicWorkIsNotWrittenAgainAndAgain(t *testing.T) {
 	}
 }
 
+func TestATricklesPauseDoesNotHoldACollection(t *testing.T) {
+	const size = 100 << 20
+	now, idle := time.Unix(1e9, 0), func() time.Duration { return 0 }
+	s := newSleeper(now, size)
+	// wait returns how long so much stays before it goes out again.
+	wait := func(resident int64) time.Duration {
+		began := now
+		for due := false; !due; due, _ = s.look(now, resident, idle) {
+			now = now.Add(shortestLook)
+		}
+		s.keep(now, nil, nil)
+		s.settled(now, 0, nil)
+		return now.Sub(began)
+	}
+	var trickle time.Duration
+	for range 8 {
+		trickle = wait(3 << 20)
+	}
+	first := wait(size)
+	var repeated time.Duration
+	for range 7 {
+		repeated = wait(size)
+	}
+	if trickle < time.Minute || first > 2*time.Second || repeated < time.Minute {
+		t.Errorf("a trickle stays for %v, a collection for %v, and one that keeps coming for %v", trickle, first, repeated)
+	}
+}
+
 func TestTrimsBackOffMoreWhereCallsPayForThem(t *testing.T) {
 	trimsInAnHour := func(refaultsPerCall, growth int64) (trims int) {
 		now := trimPoint{time: time.Unix(0, 0), resident: 100 << 20}

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	faultsPerSample = 64
+	// faultsPerSample take a hard disk well under stormGap.
+	faultsPerSample = 16
 	// sampleBytes is a perf_event_header, a pid and a thread id. Other records are multiples of it.
 	sampleBytes = 16
 	// samplePause bounds what a node that faults without end costs the agent.

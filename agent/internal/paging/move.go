@@ -112,17 +112,12 @@ func (w writes) await(ctx context.Context) {
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
 	for _, page := range w.last {
-		for waited, pause := time.Duration(0), time.Millisecond; ; waited, pause = waited+pause, max(pause, waited/8) {
+		for waited, step := time.Duration(0), time.Millisecond; ; waited, step = waited+step, max(step, waited/8) {
 			if state, _ := flags.ofFrame(page); state&frameWriteback == 0 {
 				break
 			}
-			if waited > stalledWrite {
+			if waited > stalledWrite || !pause(ctx, step) {
 				return
-			}
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(pause):
 			}
 		}
 	}

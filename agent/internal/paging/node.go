@@ -4,6 +4,7 @@ package paging
 
 import (
 	"log/slog"
+	"runtime"
 	"sync"
 	"time"
 
@@ -16,17 +17,15 @@ type Node struct {
 	log      *slog.Logger
 	limits   raisedLimits
 	storms   storms
-	// pageOuts holds a token for each page-out that is under way.
-	pageOuts chan struct{}
+	// These hold a token for each page-out, and each trim or repeat of one, that is under way. They are
+	// few, so that calls have the disk and the processors when many functions fall asleep at once.
+	pageOuts, upkeep chan struct{}
 
 	// mutex guards the rest.
 	mutex  sync.Mutex
 	budget writeBudget
 	speed  swapSpeed
 }
-
-// maxPageOuts leaves the disk and the processors to calls when many functions fall asleep at once.
-const maxPageOuts = 4
 
 // NodeReport is the node's side of paging, in bytes.
 type NodeReport struct {
@@ -51,7 +50,8 @@ func NewNode(settings Settings, log *slog.Logger) *Node {
 				log.Warn("cannot watch page faults, so a collection in a paged-out heap will be slow", "error", err)
 			})
 		}},
-		pageOuts: make(chan struct{}, maxPageOuts),
+		pageOuts: make(chan struct{}, max(1, runtime.NumCPU()/4)),
+		upkeep:   make(chan struct{}, 3),
 		budget:   writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
 	}
 }

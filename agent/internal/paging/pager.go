@@ -31,14 +31,20 @@ type Pager struct {
 	// watch is set while calls are awaited to learn from.
 	watch *watch
 
+	checks rhythms
+	// checksNeed stays through a sleep, and tried is when a trial last showed it.
+	checksNeed pageSet
+	tried      time.Time
+
 	// sleeper is set from a page-out to the next wake.
 	sleeper   *sleeper
 	trimmer   trimmer
 	allowance allowance
 	// startTime is a guess at how long the function takes to start.
 	startTime time.Duration
-	// calls is the total at the last Tend.
-	calls uint64
+	// calls is the total at the last Tend, and lastCall when that last moved.
+	calls    uint64
+	lastCall time.Time
 }
 
 // watch is a time in which every page that calls need becomes mapped, and few others do.
@@ -59,32 +65,43 @@ func (n *Node) Pager(group *cgroup.Group) *Pager {
 	}
 }
 
-// PageOut takes the function's memory out. It may be running or paused.
+// PageOut takes the function's memory out. It may be running or paused. With health checks, it may
+// wait for the next.
 func (p *Pager) PageOut(ctx context.Context) {
-	p.paging(ctx, func() {
-		size := p.size()
+	size := p.size()
+	var unmapped layout
+	var written int64
+	if p.lookForChecks() && time.Since(p.tried) > trialLife {
+		unmapped, written = p.tryChecks(ctx, size)
+	}
+	p.paging(ctx, p.node.pageOuts, func() {
 		found := scan(ctx, p.group.Processes())
 		if ctx.Err() != nil {
 			return
 		}
-		switch {
-		case p.sleeper != nil:
-		case p.watch != nil && p.watch.called:
-			p.observe(found)
-		case p.watch != nil:
-			p.watch.after = &found
-		case p.workingSet.observations > 0:
-			p.workingSet.follow(p.mapped, found)
-		}
-		written := p.shed(ctx, found, nil, true)
+		p.learnFromCalls(found)
+		written += p.shed(ctx, unmapped.with(found), p.checksNeed, true).bytes
 		// With no floor, a page-out that was cut short goes on if the function sleeps on.
 		p.fallAsleep(size)
 		if ctx.Err() == nil {
 			p.sleeper.floor = p.floor()
-			p.figures.sleepCost.Store(written.bytes)
+			p.figures.sleepCost.Store(written)
 			p.pageOutShim(ctx)
 		}
 	})
+}
+
+// learnFromCalls takes the last look at an awake function's pages.
+func (p *Pager) learnFromCalls(found layout) {
+	switch {
+	case p.sleeper != nil:
+	case p.watch != nil && p.watch.called:
+		p.observe(found)
+	case p.watch != nil:
+		p.watch.after = &found
+	case p.workingSet.observations > 0:
+		p.workingSet.follow(p.mapped, found)
+	}
 }
 
 func (p *Pager) fallAsleep(size int64) {

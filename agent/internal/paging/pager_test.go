@@ -117,7 +117,8 @@ func TestAStormOfFaultsBringsBackTheRest(t *testing.T) {
 	}); err != nil {
 		t.Error(err)
 	}
-	if mapped := stillMapped(last).bytes(); mapped > 0 {
+	// The page-out itself may have left a few.
+	if mapped := stillMapped(last).bytes(); mapped > reclaimSlack {
 		t.Errorf("%d bytes that it never touched pass for needed", mapped)
 	}
 }

@@ -37,6 +37,11 @@ func (l layout) mapped() pageSet { return l.anonymous.union(l.file) }
 
 func (l layout) heap() pageSet { return l.anonymous.union(l.swapped) }
 
+// with returns what either layout has.
+func (l layout) with(other layout) layout {
+	return layout{l.anonymous.union(other.anonymous), l.file.union(other.file), l.swapped.union(other.swapped), l.copied.union(other.copied)}
+}
+
 // scan takes pids in ascending order. What it returns after ctx has ended is incomplete.
 func scan(ctx context.Context, pids []int) (found layout) {
 	for _, pid := range pids {

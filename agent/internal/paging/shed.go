@@ -9,12 +9,15 @@ import (
 	"github.com/spes/spes/agent/internal/cgroup"
 )
 
-// paging runs work that writes to swap, when the node has room for one more, with limits raised if allowed.
-func (p *Pager) paging(ctx context.Context, work func()) {
+// paging runs work that writes to swap, when queue has room for one more, with limits raised if
+// allowed. A function that is exiting is left alone.
+func (p *Pager) paging(ctx context.Context, queue chan struct{}, work func()) {
 	select {
-	case p.node.pageOuts <- struct{}{}:
-		defer func() { <-p.node.pageOuts }()
+	case queue <- struct{}{}:
+		defer func() { <-queue }()
 	case <-ctx.Done():
+	}
+	if ctx.Err() != nil || p.storm.exiting() {
 		return
 	}
 	defer p.storm.hold()()
@@ -61,12 +64,17 @@ func (p *Pager) shed(ctx context.Context, found layout, keep pageSet, asleep boo
 	if ctx.Err() == nil {
 		p.free(ctx, found, keep, asleep)
 	}
-	p.heap, p.copied = heap.bounded(), found.copied.bounded()
-	p.files = p.files.union(found.file.minus(stillMapped(found.file))).of(p.group.Processes()).bounded()
 	p.timeSwap(ctx, going, heap, wanted)
-	p.mapped = stillMapped(heap.union(found.file).union(p.fetched)).bounded()
-	p.publish()
+	p.noteTaken(found)
 	return written
+}
+
+// noteTaken records which of the pages that were found are no longer mapped.
+func (p *Pager) noteTaken(found layout) {
+	p.heap, p.copied = found.heap().bounded(), found.copied.bounded()
+	p.files = p.files.union(found.file.minus(stillMapped(found.file))).of(p.group.Processes()).bounded()
+	p.mapped = stillMapped(found.heap().union(found.file).union(p.fetched)).bounded()
+	p.publish()
 }
 
 // free takes out of RAM what is cached or mapped and not to be kept.
@@ -115,10 +123,7 @@ func (p *Pager) reclaim(ctx context.Context, heap, files pageSet, asleep bool) {
 		left := p.group.Resident() + held.bytes() - mapped.bytes() - target
 		if slow := left > excess-excess/16; slow && p.group.Memory().Writeback > 0 {
 			// Reclaim has begun to write pages, and can free them only afterwards.
-			select {
-			case <-ctx.Done():
-			case <-time.After(50 * time.Millisecond):
-			}
+			pause(ctx, 50*time.Millisecond)
 		} else if slow {
 			idle++
 		}

@@ -25,12 +25,18 @@ type sleeper struct {
 	size int64
 	// floor is what it held after the last page-out.
 	floor int64
+	// growth is what it held above floor at the last such look, and lastGrowth before the last page-out.
+	growth, lastGrowth int64
+	// spared is what stays for its health checks.
+	spared int64
 	// looked and cpu are from the last look that found it above floor.
 	looked time.Time
 	cpu    time.Duration
 	// pagedOut is the time of the last page-out, and grown when it was first seen above floor since.
 	pagedOut, grown time.Time
 	pause           time.Duration
+	// spacing lets health checks pass between two page-outs, so that no two in a row can be slow.
+	spacing time.Duration
 
 	// code is what its work has used of its files since codeSince. It stays from its first use,
 	// because a fault in a file brings back much around it.
@@ -47,7 +53,7 @@ type sleeper struct {
 }
 
 func newSleeper(now time.Time, size int64) *sleeper {
-	return &sleeper{since: now, size: size, pagedOut: now, pause: time.Second, codeSince: now, flushed: now, worked: now, patience: firstPatience}
+	return &sleeper{since: now, size: size, lastGrowth: size, pagedOut: now, pause: time.Second, codeSince: now, flushed: now, worked: now, patience: firstPatience}
 }
 
 // look says whether a page-out is due, and else when to look again. It seldom asks for cpuTime.
@@ -62,7 +68,15 @@ func (s *sleeper) look(now time.Time, resident int64, cpuTime func() time.Durati
 	if s.looked, s.cpu = now, cpu; s.grown.IsZero() {
 		s.grown = now
 	}
-	wait := s.pagedOut.Add(s.pause).Sub(now)
+	pause := max(s.pause, s.spacing)
+	// A pause that a trickle has earned must not hold a collection's whole heap.
+	if s.growth = resident - s.floor; s.growth > s.size/3 {
+		if s.lastGrowth < s.size/8 {
+			s.pause = time.Second
+		}
+		pause = s.pause
+	}
+	wait := s.pagedOut.Add(pause).Sub(now)
 	return quiet && wait <= 0, min(max(wait, shortestLook), longestLook)
 }
 
@@ -75,7 +89,8 @@ func (s *sleeper) flushDue(now time.Time) bool {
 
 // keep returns which of the function's mapped pages stay through the page-out that is due.
 func (s *sleeper) keep(now time.Time, heap, code pageSet) pageSet {
-	newCode := len(code.minus(s.code)) > 0 && code.bytes()+s.kept.bytes() <= s.size/4
+	room := max(s.size/4-s.spared, s.size/32)
+	newCode := len(code.minus(s.code)) > 0 && code.bytes()+s.kept.bytes() <= room
 	if now.Sub(s.codeSince) > codeLife {
 		s.code, s.codeSince = nil, now
 	} else if newCode {
@@ -93,7 +108,7 @@ func (s *sleeper) keep(now time.Time, heap, code pageSet) pageSet {
 		s.quick, s.pause = nil, max(s.pause/2, time.Second)
 		return s.kept.union(s.code)
 	}
-	if constant := s.kept.union(s.quick.intersect(heap)); constant.bytes()+s.code.bytes() <= s.size/4 {
+	if constant := s.kept.union(s.quick.intersect(heap)); constant.bytes()+s.code.bytes() <= room {
 		s.kept = constant.bounded()
 	}
 	// Code that stays from now on will not be the cause again, so that needs little back-off.
@@ -105,7 +120,7 @@ func (s *sleeper) keep(now time.Time, heap, code pageSet) pageSet {
 
 // settled records a page-out that wrote these pages to disk.
 func (s *sleeper) settled(now time.Time, floor int64, written pageSet) {
-	s.floor, s.pagedOut, s.grown = floor, now, time.Time{}
+	s.floor, s.pagedOut, s.grown, s.lastGrowth = floor, now, time.Time{}, s.growth
 	if now.Sub(s.since) > soon {
 		s.written = [2]pageSet{written.bounded(), s.written[0]}
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,20 +19,26 @@ const (
 	leastStorm, certainStorm = 1024, 2048
 	// pagesPerFault is about how many pages are read in bulk in the time of a fault.
 	pagesPerFault = 16
+	// stallFaults over stallTime, as on a slow disk, put a health check's usual second at risk.
+	stallFaults, stallTime = 96, 400 * time.Millisecond
 )
 
 // isStorm tells whether faults have cost as much as reading all that is swapped would.
 func isStorm(faults, swapped int64) bool {
-	return swapped > 0 && faults >= min(max(leastStorm, swapped/pageSize/pagesPerFault), certainStorm)
+	return faults >= min(max(leastStorm, swapped/pageSize/pagesPerFault), certainStorm)
 }
 
 // storm reads a function's whole heap once it faults through it, as a collection does.
 type storm struct {
 	group *cgroup.Group
+	// checked is set while health checks are expected.
+	checked atomic.Bool
 	// mutex guards the rest.
-	mutex  sync.Mutex
-	faults int64
-	last   time.Time
+	mutex sync.Mutex
+	// exiting makes a storm of the first faults: most runtimes go through their heaps as they end.
+	exiting     func() bool
+	faults      int64
+	first, last time.Time
 	// held counts those who are paging the function, and so cause faults themselves.
 	held int
 	// stop is set while the heap is being read.
@@ -59,11 +66,15 @@ func (s *storm) count(faults int64) {
 	if s.held > 0 || s.stop != nil {
 		return
 	}
-	if time.Since(s.last) > stormGap {
-		s.faults = 0
+	if s.faults == 0 || time.Since(s.last) > stormGap {
+		s.faults, s.first = 0, time.Now()
 	}
 	s.faults, s.last = s.faults+faults, time.Now()
-	if s.faults < leastStorm || !isStorm(s.faults, s.group.Memory().Swapped) {
+	urgent := s.exiting() || s.checked.Load() && s.faults >= stallFaults && s.last.Sub(s.first) > stallTime
+	if !urgent && s.faults < leastStorm {
+		return
+	}
+	if swapped := s.group.Memory().Swapped; swapped == 0 || !urgent && !isStorm(s.faults, swapped) {
 		return
 	}
 	if !swapsToDisk() {
@@ -78,6 +89,9 @@ func (s *storm) count(faults int64) {
 		// The pages are left unmapped, so that they do not pass for needed.
 		found := scan(ctx, s.group.Processes())
 		advise(ctx, found.swapped.minus(found.copied), unix.MADV_WILLNEED)
+		if urgent {
+			touch(ctx, found.swapped.intersect(found.copied))
+		}
 		s.mutex.Lock()
 		defer s.mutex.Unlock()
 		s.stop, s.faults = nil, 0
@@ -102,7 +116,7 @@ func (s *storms) add(group *cgroup.Group) *storm {
 			s.failed(err)
 		}
 	}
-	s.byDir[group.Dir] = &storm{group: group}
+	s.byDir[group.Dir] = &storm{group: group, exiting: func() bool { return false }}
 	return s.byDir[group.Dir]
 }
 

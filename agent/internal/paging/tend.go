@@ -3,8 +3,6 @@ package paging
 import (
 	"context"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // Activity is what the lifecycle knows of a function.
@@ -20,7 +18,10 @@ func (p *Pager) Tend(ctx context.Context, now Activity) (again time.Duration) {
 	if p.calls == 0 && (called || now.Asleep) && p.heap == nil {
 		p.guessStart()
 	}
-	p.calls = now.Calls
+	if p.calls = now.Calls; called {
+		p.lastCall = time.Now()
+	}
+	p.lookForChecks()
 	if now.Asleep {
 		if p.watch != nil && called && p.watch.after != nil {
 			p.observe(*p.watch.after)
@@ -45,6 +46,7 @@ func (p *Pager) tendSleeper(ctx context.Context) (again time.Duration) {
 		// It was asleep when it was adopted, or its page-out never began.
 		p.fallAsleep(p.size())
 	}
+	p.followChecks()
 	due, again := p.sleeper.look(time.Now(), p.group.Resident(), p.group.CPUTime)
 	if !due {
 		return again
@@ -57,13 +59,19 @@ func (p *Pager) tendSleeper(ctx context.Context) (again time.Duration) {
 	if !p.allowance.open(time.Now()) || p.node.refusal(0, 0) != "" {
 		return longestLook
 	}
-	p.paging(ctx, func() {
+	p.paging(ctx, p.node.upkeep, func() {
 		found := scan(ctx, p.group.Processes())
 		if ctx.Err() != nil {
 			return
 		}
-		keep := p.sleeper.keep(time.Now(), found.anonymous, found.file.intersect(p.files))
-		written := p.shed(ctx, found, keep, true)
+		checked, gap := p.checks.since(p.sleeper.pagedOut)
+		if p.sleeper.spacing = 3 * gap; checked && p.checksNeed == nil && found.anonymous.bytes() <= p.sleeper.size/4 {
+			// The checks were unknown when it fell asleep, and the first has paid for these.
+			p.checksNeed = found.mapped().bounded()
+		}
+		p.sleeper.spared = p.checksNeed.bytes()
+		keep := p.sleeper.keep(time.Now(), found.anonymous.minus(p.checksNeed), found.file.intersect(p.files).minus(p.checksNeed))
+		written := p.shed(ctx, found, keep.union(p.checksNeed), true)
 		p.sleeper.settled(time.Now(), p.floor(), written.pages)
 	})
 	return again
@@ -84,6 +92,10 @@ func (p *Pager) tendWatch(ctx context.Context, called bool) (again time.Duration
 			return shortestLook
 		}
 		return nextLook(age)
+	}
+	if !p.watch.afterSleep && p.checks.awaited(p.watch.since) {
+		// A trim must not take what they need.
+		return shortestLook
 	}
 	found := scan(ctx, p.group.Processes())
 	if ctx.Err() != nil {
@@ -107,7 +119,7 @@ func (p *Pager) freeUnused(ctx context.Context, found layout) {
 	keep := found.mapped().union(wanted)
 	p.mapped = keep.bounded()
 	if surplus(p.group.Memory(), 0, 0, false)+p.fetched.minus(keep).bytes() > worthTrimming/2 {
-		p.paging(ctx, func() { p.shed(ctx, found, keep, false) })
+		p.paging(ctx, p.node.upkeep, func() { p.shed(ctx, found, keep, false) })
 	}
 	p.publish()
 }
@@ -131,21 +143,13 @@ func (p *Pager) beginTrim(ctx context.Context) {
 		p.freeUnused(ctx, found)
 	}
 	heap := found.heap()
-	doubtful := found.anonymous.minus(p.workingSet.certain()).minus(p.reserve(heap, p.workingSet.wanted()))
+	doubtful := found.anonymous.minus(p.workingSet.certain()).minus(p.checksNeed).minus(p.reserve(heap, p.workingSet.wanted()))
 	if doubtful.bytes() < max(worthTrimming, found.anonymous.bytes()/4) {
 		return
 	}
 	p.allowance.burst = newAllowance(heap.bytes()).burst
-	p.paging(ctx, func() {
-		for step := range doubtful.steps(trimStep) {
-			if ctx.Err() != nil {
-				break
-			}
-			p.write(ctx, step)
-			if swapsToDisk() {
-				advise(context.WithoutCancel(ctx), step.minus(found.copied), unix.MADV_WILLNEED)
-			}
-		}
+	p.paging(ctx, p.node.upkeep, func() {
+		p.loosen(ctx, found, doubtful, func(pageSet) {})
 		p.watch = &watch{since: time.Now(), before: stillMapped(found.mapped()).minus(doubtful).bounded()}
 	})
 }
