@@ -8,7 +8,7 @@ KUBERNETES_PARTS := busybox etcd kubelet control-plane containerd-2
 CONTAINERD_VERSIONS ?= 1.6 1.7 2
 GUEST = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/spes/guest-$(firstword $(shell cksum <systemd/vm/build-guest))
 
-.PHONY: image demo-docker test-platforms test-docker test-kubelet test-containerd-versions test-kubernetes-vm
+.PHONY: image demo-docker test-platforms test-nerdctl test-docker test-kubelet test-containerd-versions test-kubernetes-vm
 
 image:
 	@set -e; for arch in $(ARCHES); do \
@@ -22,27 +22,31 @@ demo-docker: need-root
 	@$(PROVIDE) busybox docker-26
 	@go run -buildvcs=false ./e2e/platforms/demo
 
-test-platforms: test-docker test-kubelet test-containerd-versions test-kubernetes-vm
+test-platforms: test-nerdctl test-kubelet test-kubernetes-vm test-docker test-containerd-versions
+
+test-nerdctl: need-root
+	@scripts/need-packages $(PLATFORM_PACKAGES)
+	@$(PROVIDE) busybox nerdctl containerd-2
+	PATH='$(SPES_TOOLS)'/containerd-2:$$PATH $(PLATFORM_TEST) '^TestNerdctl$$'
 
 test-docker: need-root
-	@scripts/need-packages $(PLATFORM_PACKAGES)
+	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES)
 	@$(PROVIDE) busybox docker-20 docker-26
-	$(PLATFORM_TEST) '^TestDocker'
+	$(PLATFORM_TEST) '^TestDocker' $(FLAGS)
 
 test-kubelet: need-root
-	@scripts/need-packages $(PLATFORM_PACKAGES)
+	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES)
 	@$(PROVIDE) $(KUBERNETES_PARTS)
-	$(PLATFORM_TEST) '^TestKubelet$$'
+	$(PLATFORM_TEST) '^TestKubelet$$' $(FLAGS)
 
-# The end-to-end suite, or those of its tests that ONLY matches, on each containerd; then nerdctl.
+# The end-to-end suite, or those of its tests that ONLY matches, on each containerd.
 test-containerd-versions: need-root
 	@scripts/need-packages $(TEST_PACKAGES) debian-archive-keyring
-	@$(PROVIDE) busybox nerdctl $(CONTAINERD_VERSIONS:%=containerd-%)
-	@set -e; for version in $(CONTAINERD_VERSIONS); do ( \
+	@$(PROVIDE) $(CONTAINERD_VERSIONS:%=containerd-%)
+	@status=0; for version in $(CONTAINERD_VERSIONS); do ( \
 		PATH='$(SPES_TOOLS)'/containerd-$$version:$$PATH; containerd --version; \
-		go test -count=1 -parallel 4 -timeout 40m -run '$(ONLY)' ./e2e ); \
-	done
-	PATH='$(SPES_TOOLS)'/containerd-$(lastword $(CONTAINERD_VERSIONS)):$$PATH $(PLATFORM_TEST) '^TestNerdctl$$'
+		go test -count=1 -parallel 4 -timeout 40m -run '$(ONLY)' ./e2e ) || status=1; \
+	done; exit $$status
 
 test-kubernetes-vm: need-root
 	@scripts/need-packages $(PLATFORM_PACKAGES) qemu-system-x86 mmdebstrap e2fsprogs

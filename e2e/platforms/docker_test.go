@@ -55,6 +55,7 @@ func testDocker(t *testing.T, dir, part string, liveRestore bool) {
 		"compose":       func(t *testing.T) { in(t).composeIsOneFunction() },
 	})
 	if !t.Failed() {
+		eachServer(t, w.loadServers(dir), func(t *testing.T, port string, server node.Server) { in(t).serverSleeps(port, server) })
 		w.survivesRestarts(liveRestore)
 	}
 }
@@ -106,7 +107,7 @@ func (w dockerWorld) healthChecksAreNoCalls() {
     healthcheck: {test: [CMD, /bin/busybox, wget, -qO-, "http://127.0.0.1:8080/health"], interval: 2s, timeout: 60s, start_period: 5m, retries: 1}
 `, node.FunctionImage, heapMiB))
 	const id = "docker/healthy"
-	w.shrinks(id)
+	w.sleepsAndServes(id, post("http://127.0.0.1:8001"))
 	lastCheck := func() string { return w.inspect("healthy", "{{range .State.Health.Log}}{{.Start}}{{end}}") }
 	w.sleepsThrough(id, func() {
 		for range 2 {
@@ -114,8 +115,6 @@ func (w dockerWorld) healthChecksAreNoCalls() {
 			w.eventually(func() error { return want(lastCheck() != before, "another health check", before) })
 		}
 	})
-	w.countsExactly(id, post("http://127.0.0.1:8001"))
-	w.shrinks(id)
 	w.equal(w.inspect("healthy", "{{.State.Health.Status}} {{.RestartCount}} {{range .State.Health.Log}}{{.ExitCode}}{{end}}")[:13], "healthy 0 000", "its health")
 }
 
@@ -145,6 +144,7 @@ func (w dockerWorld) commandsBehave() {
 
 	w.docker("restart", "--time", "300", "managed")
 	w.listening("managed", "8080")
+	w.equal(fmt.Sprint(w.hibernated(id).Invocations), "0", "its calls after a restart")
 	w.countsExactly(id, post("http://127.0.0.1:8004"))
 	w.docker("rename", "managed", "renamed")
 	w.hibernated("docker/renamed")
@@ -169,7 +169,7 @@ func (w dockerWorld) pausedIsPagedOut() {
 		// This brings the whole heap back.
 		heap := w.text(post("http://127.0.0.1:8005/heap")())
 		way.pause()
-		w.await(id, "to count the call", func(f api.Function) bool { return f.Invocations > before })
+		w.await(id, "paused, with the call counted", func(f api.Function) bool { return f.State == "paused" && f.Invocations > before })
 		w.shrinks(id)
 		// runc refuses to resume what is not paused.
 		way.resume()
@@ -189,15 +189,15 @@ func (w dockerWorld) composeIsOneFunction() {
 	const id = "docker/shop-web"
 	w.compose("shop", file("1"))
 	w.countsExactly(id, call("shop-web-1"), call("shop-web-2"))
-	before, first := w.hibernated(id), w.inspect("shop-web-1", "{{.Id}}")
-	w.equal(before.App, "shop", "its app")
+	first := w.inspect("shop-web-1", "{{.Id}}")
+	w.equal(w.hibernated(id).App, "shop", "its app")
 
 	w.compose("shop", file("1"))
 	w.equal(w.inspect("shop-web-1", "{{.Id}}"), first, "an unchanged container")
 	w.compose("shop", file("2"))
 	w.must(want(w.inspect("shop-web-1", "{{.Id}}") != first, "a new container", first))
-	w.await(id, "to keep its history", func(f api.Function) bool { return f.Invocations > before.Invocations })
 	w.countsExactly(id, call("shop-web-1"))
+	w.equal(fmt.Sprint(w.hibernated(id).Invocations), "6", "the calls of its old and new containers")
 }
 
 func (w dockerWorld) survivesRestarts(liveRestore bool) {

@@ -3,21 +3,16 @@
 package platforms
 
 import (
-	"encoding/json"
+	"fmt"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"runtime"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/e2e/platforms/internal/node"
-	"github.com/spes/spes/internal/ociimage"
 	"github.com/spes/spes/internal/rig"
 )
 
@@ -34,7 +29,8 @@ func TestKubelet(t *testing.T) {
 	dir := scratch(t)
 	base, agent := startAgent(t, dir, "override_swap_limit = true\nselect = [{namespace = \"default\", labels = {chosen = \"by-*\"}}]")
 	w := startCluster(base, dir, dir)
-	w.writeEtcdImage(dir)
+	w.text(node.WriteEtcdImage(dir))
+	servers := w.writeServers(dir)
 	var err error
 	w.shell, err = node.JoinHere(dir)
 	w.logOnFailure(dir + "/node")
@@ -47,7 +43,8 @@ func TestKubelet(t *testing.T) {
 
 	sideBySide(t, map[string]func(*testing.T){
 		"HTTP and TCP probes": func(t *testing.T) { w.in(t).probedFunctionSleeps() },
-		"exec probes":         func(t *testing.T) { w.in(t).execProbesAndARestart() },
+		"exec probes":         func(t *testing.T) { w.in(t).execProbesAndRestarts() },
+		"a slow exit":         func(t *testing.T) { w.in(t).terminatingPodStaysWarm() },
 		"gRPC probes":         func(t *testing.T) { w.in(t).sleepsThrough("default/grpc", func() { w.in(t).undisturbed("grpc") }) },
 		"Knative":             func(t *testing.T) { w.in(t).knativeScrapesAreNoCalls() },
 		"the node's network":  func(t *testing.T) { w.in(t).countsExactly("default/on-host", w.curl(node.Address+":8010")) },
@@ -61,12 +58,15 @@ func TestKubelet(t *testing.T) {
 	w.rollsOut()
 	w.hibernated(probed)
 	w.kubectl("delete", "--timeout=5m", "pods", "exec", "grpc", "knative", "on-host", "unlabelled")
+	node.Uncache(dir + "/node/containerd")
+	eachServer(t, servers, func(t *testing.T, _ string, server node.Server) { w.in(t).serverSleeps(server) })
 
 	w.must(want(agent.Stop(syscall.SIGKILL) != nil, "a killed agent", "a clean exit"))
 	w.text(w.curl("10.96.0.80")())
 	w.rollsOut()
 	w.installDaemonSet("override_swap_limit = true")
 	w.probedFunctionSleeps()
+	w.gossips(dir)
 	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "--all-namespaces", "--all", "deployments,daemonsets")
 }
 
@@ -76,21 +76,9 @@ func startCluster(base world, dir, payload string) kubeWorld {
 	base.must(err)
 	base.Cleanup(cluster.Stop)
 	base.must(os.MkdirAll(payload, 0o755))
-	base.must(node.WriteImages(payload))
+	base.must(node.WriteNodeImages(payload))
 	base.must(rig.Run("make", "-C", "../..", "image", "ARCHES="+runtime.GOARCH, "DIST="+payload))
 	return kubeWorld{world: base, cluster: cluster}
-}
-
-func (w kubeWorld) writeEtcdImage(dir string) {
-	files := map[string]string{"etcd": node.Tool("etcd", "etcd")}
-	for word := range strings.FieldsSeq(w.text(node.Output(exec.Command("ldd", files["etcd"])))) {
-		if library, isPath := strings.CutPrefix(word, "/"); isPath {
-			files[library] = word
-		}
-	}
-	w.must(ociimage.Image{
-		Name: "localhost/etcd:latest", Architecture: runtime.GOARCH, Files: files, Config: ocispec.ImageConfig{Entrypoint: []string{"/etcd"}},
-	}.Write(filepath.Join(dir, "etcd.tar")))
 }
 
 func (w kubeWorld) logOnFailure(dir string) {
@@ -153,10 +141,14 @@ func (w kubeWorld) undisturbed(name string) {
 	ready := w.pod(name, `.status.conditions[?(@.type=="Ready")]['status','lastTransitionTime']`)
 	w.must(want(strings.HasPrefix(ready, "True"), name+" ready", ready))
 	since := strings.TrimPrefix(ready, "True ")
-	failures := w.kubectl("get", "events", "--field-selector=reason=Unhealthy,involvedObject.name="+name, "--output=jsonpath={.items[*].lastTimestamp}")
-	for failed := range strings.FieldsSeq(failures) {
+	for _, failed := range w.failedProbes(name) {
 		w.must(want(failed <= since, "no failed probe after "+since, failed))
 	}
+}
+
+// failedProbes returns when each kind of failure was last seen.
+func (w kubeWorld) failedProbes(name string) []string {
+	return strings.Fields(w.kubectl("get", "events", "--field-selector=reason=Unhealthy,involvedObject.name="+name, "--output=jsonpath={.items[*].lastTimestamp}"))
 }
 
 func (w kubeWorld) probedFunctionSleeps() {
@@ -166,23 +158,51 @@ func (w kubeWorld) probedFunctionSleeps() {
 	w.sleepsThrough(probed, func() { time.Sleep(4 * time.Second) })
 	w.countsExactly(probed, w.curl("10.96.0.80"), w.curl(node.Address+":30080"), w.curl(w.pod(pod, ".status.podIP")+":8080"))
 	w.shrinks(probed)
+	f := w.hibernated(probed)
+	w.must(want(f.SuggestedRequestBytes > f.WorkingSetBytes && f.SuggestedRequestBytes < f.WarmMemoryBytes/2, "a smaller request suggested", f))
 	w.undisturbed(pod)
 	w.equal(w.pod(pod, `.status.conditions[?(@.type=="Ready")].lastTransitionTime`), ready, "when it became ready")
 }
 
-func (w kubeWorld) execProbesAndARestart() {
+func (w kubeWorld) execProbesAndRestarts() {
 	const id = "default/by-annotation"
-	call := w.curl(w.pod("exec", ".status.podIP") + ":8080")
-	w.shrinks(id)
-	w.sleepsThrough(id, func() { w.undisturbed("exec") })
-	w.countsExactly(id, call)
+	call := func() (string, error) { return w.curl(w.pod("exec", ".status.podIP") + ":8080")() }
+	w.sleepsAndServes(id, call)
+	w.undisturbed("exec")
 
-	container := strings.TrimPrefix(w.pod("exec", ".status.containerStatuses[0].containerID"), "containerd://")
-	w.sh(node.Tool("containerd-2", "ctr") + " --address /run/k3s/containerd/containerd.sock --namespace k8s.io tasks kill --signal KILL " + container)
-	w.kubectl("wait", "--for=jsonpath={.status.containerStatuses[0].restartCount}=1", "--timeout=5m", "pod/exec")
-	w.kubectl("wait", "--for=condition=Ready", "--timeout=5m", "pod/exec")
-	w.countsExactly(id, call)
-	w.shrinks(id)
+	ctr := node.Tool("containerd-2", "ctr") + " --address /run/k3s/containerd/containerd.sock --namespace k8s.io "
+	// The kubelet keeps a dead sandbox beside the new one, as it does after a reboot.
+	for restarts, kind := range []string{"container", "sandbox"} {
+		calls := w.hibernated(id).Invocations
+		w.sh(ctr + "tasks kill --signal KILL $(" + ctr + `containers list --quiet 'labels."io.kubernetes.pod.name"==exec,labels."io.cri-containerd.kind"==` + kind + "')")
+		w.kubectl("wait", fmt.Sprint("--for=jsonpath={.status.containerStatuses[0].restartCount}=", restarts+1), "--timeout=5m", "pod/exec")
+		w.kubectl("wait", "--for=condition=Ready", "--timeout=5m", "pod/exec")
+		w.shrinks(id)
+		f := w.hibernated(id)
+		w.must(want(f.Invocations == calls && f.Replicas == 1, "one replica, and no call from a new "+kind, f))
+		w.countsExactly(id, call)
+	}
+}
+
+// terminatingPodStaysWarm has a server that does not hear SIGTERM stand for one that takes its time.
+// It exits after a connection to port 9000.
+func (w kubeWorld) terminatingPodStaysWarm() {
+	const id = "default/slow"
+	w.kubectl("run", "slow", "--image="+node.FunctionImage, "--image-pull-policy=Never", "--labels=spes.enable=true",
+		`--overrides={"spec": {"terminationGracePeriodSeconds": 3600}}`, "--command", "--",
+		"/bin/sh", "-c", "/bin/busybox httpd -p 8080 -h /etc; echo bye | /bin/busybox nc -l -p 9000")
+	w.kubectl("wait", "--for=condition=Ready", "--timeout=5m", "pod/slow")
+	w.hibernated(id)
+	w.kubectl("delete", "--wait=false", "pod/slow")
+	address := w.pod("slow", ".status.podIP")
+	w.await(id, "kept warm for its exit", func(f api.Function) bool {
+		if f.State == "hibernated" {
+			w.equal(w.text(w.curl(address+":8080/hostname")()), "slow", "its answer")
+		}
+		return strings.Contains(f.Reason, "told to exit")
+	})
+	w.sh(": </dev/tcp/" + address + "/9000")
+	w.kubectl("delete", "--timeout=2m", "--ignore-not-found", "pod/slow")
 }
 
 func (w kubeWorld) knativeScrapesAreNoCalls() {
@@ -212,24 +232,5 @@ func (w kubeWorld) rollsOut() {
 	w.text(w.curl("10.96.0.80")())
 	if running {
 		w.await(probed, "to keep its history", func(f api.Function) bool { return f.Invocations > before.Invocations })
-	}
-}
-
-// installDaemonSet applies the shipped manifest with further settings, and watches its agent from then on.
-func (w *kubeWorld) installDaemonSet(settings string) {
-	manifest, err := os.ReadFile("../../deploy/kubernetes.yaml")
-	w.must(err)
-	const place = "config.toml: |"
-	added := strings.ReplaceAll("\n"+eager+settings, "\n", "\n    ")
-	w.text(w.cluster.Kubectl(strings.Replace(string(manifest), place, place+added, 1), "apply", "--filename", "-"))
-	w.kubectl("rollout", "status", "--timeout=15m", "--namespace=spes", "daemonset/spes")
-	shell := w.shell
-	w.status = func() (status api.Status, err error) {
-		answer, err := shell("curl --silent --show-error --noproxy '*' --unix-socket /run/spes/spes.sock http://spes/v1/status")
-		if err != nil {
-			return status, err
-		}
-		err = json.Unmarshal([]byte(answer), &status)
-		return status, err
 	}
 }

@@ -3,10 +3,14 @@
 package platforms
 
 import (
+	"context"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/spes/spes/e2e/platforms/internal/node"
 )
@@ -17,12 +21,15 @@ func TestNerdctl(t *testing.T) {
 	containerd, err := node.StartContainerd(dir)
 	w.must(err)
 	t.Cleanup(containerd.Stop)
-	nerdctl := func(args ...string) string {
-		w.Helper()
-		return w.text(node.Output(exec.Command(node.Tool("nerdctl", "nerdctl"), append([]string{
+	command := func(args ...string) (string, error) {
+		return node.Output(exec.Command(node.Tool("nerdctl", "nerdctl"), append([]string{
 			"--address=/run/containerd/containerd.sock", "--namespace=default", "--cgroup-manager=cgroupfs",
 			"--cni-path=/usr/lib/cni", "--cni-netconfpath=" + filepath.Join(dir, "cni"),
-		}, args...)...)))
+		}, args...)...))
+	}
+	nerdctl := func(args ...string) string {
+		w.Helper()
+		return w.text(command(args...))
 	}
 	listening := func() {
 		w.eventually(func() error {
@@ -32,14 +39,29 @@ func TestNerdctl(t *testing.T) {
 	}
 	nerdctl("load", "--input", w.text(node.WriteFunctionImage(dir)))
 	nerdctl("run", "--detach", "--name=web", "--label=spes.enable=true", "--publish=8020:8080", "--pull=never",
+		"--health-cmd=/bin/busybox wget -qO- http://127.0.0.1:8080", "--health-interval=2s",
 		"--cgroup-parent="+node.Cgroup(), "--security-opt=apparmor=unconfined", node.FunctionImage, "-heap", heapMiB)
 	t.Cleanup(func() { nerdctl("rm", "--force", "web") })
 	listening()
 
 	const id = "default/web"
 	call := post("http://127.0.0.1:8020")
+	// nerdctl leaves the timing of its health checks to systemd, for which this stands in.
+	ctx, stopChecks := context.WithCancel(t.Context())
+	var checks errgroup.Group
+	checks.Go(func() (err error) {
+		for tick := time.Tick(2 * time.Second); err == nil && ctx.Err() == nil; <-tick {
+			_, err = command("container", "healthcheck", "web")
+		}
+		return err
+	})
+	defer stopChecks()
 	w.shrinks(id)
-	w.countsExactly(id, call)
+	w.countsExactly(id, call, call)
+	w.shrinks(id)
+	stopChecks()
+	w.must(checks.Wait())
+	w.equal(nerdctl("inspect", "--format={{.State.Health.Status}} {{.State.Health.FailingStreak}} {{.RestartCount}}", "web"), "healthy 0 0", "its health")
 	w.sleepsThrough(id, func() {
 		nerdctl("container", "prune", "--force")
 		w.equal(nerdctl("inspect", "--format={{.State.Status}}", "web"), "running", "its state")

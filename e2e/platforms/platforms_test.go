@@ -167,7 +167,7 @@ func (w world) countsExactly(id string, calls ...func() (string, error)) {
 	for _, call := range calls {
 		for range 2 {
 			answer := w.text(call())
-			w.must(want(strings.HasPrefix(answer, "peer="), "the function's answer", answer))
+			w.must(want(strings.HasPrefix(answer, "peer=") || strings.HasPrefix(answer, `{"reads"`), "the function's answer", answer))
 			before++
 		}
 		after := w.await(id, "asleep after its calls", func(f api.Function) bool { return f.State == "hibernated" && f.Invocations >= before })

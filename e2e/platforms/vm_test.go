@@ -40,9 +40,8 @@ func TestKubernetesOnCgroupV2(t *testing.T) {
 	w.kubectl("apply", "--filename", "testdata/probed.yaml")
 	w.installDaemonSet("")
 	pod := w.probedPod()
-	limits := func() string {
-		return w.sh("cd /sys/fs/cgroup/kubepods.slice/*/*pod" + strings.ReplaceAll(w.pod(pod, ".metadata.uid"), "-", "_") + ".slice; cat memory.swap.max */memory.swap.max")
-	}
+	inCgroup := "cd /sys/fs/cgroup/kubepods.slice/*/*pod" + strings.ReplaceAll(w.pod(pod, ".metadata.uid"), "-", "_") + ".slice\n"
+	limits := func() string { return w.sh(inCgroup + "cat memory.swap.max */memory.swap.max") }
 	granted := limits()
 	w.must(want(strings.Contains(granted, "0"), "a swap limit of 0", granted))
 	w.eventually(func() error {
@@ -59,7 +58,23 @@ func TestKubernetesOnCgroupV2(t *testing.T) {
 	w.installDaemonSet("override_swap_limit = true")
 	w.kubectl("delete", "--timeout=5m", "--namespace=spes", "pods", "--all")
 	w.probedFunctionSleeps()
-	w.eventually(func() error { return want(limits() == granted, "the limits as they were", limits()) })
+	restored := func() {
+		w.eventually(func() error { return want(limits() == granted, "the limits as they were", limits()) })
+	}
+	// The agent is held in a page-out, so that it is sure to die with the limits raised.
+	crash := func() {
+		w.text(w.curl("10.96.0.80/heap")())
+		w.sh(inCgroup + `agent=$(pidof spes)
+			raised() { ! grep -qx 0 memory.swap.max */memory.swap.max; }
+			until raised && kill -STOP $agent && raised; do kill -CONT $agent; sleep 0.1; done`)
+		w.must(want(limits() != granted, "raised limits", limits()))
+		w.sh("kill -KILL $(pidof spes)")
+		w.text(w.curl("10.96.0.80")())
+		restored()
+	}
+	restored()
+	crash()
+	w.terminatingPodStaysWarm()
 	t.Log("the DaemonSet frees memory with override_swap_limit")
 
 	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "--namespace=spes", "daemonset/spes")
@@ -68,6 +83,7 @@ func TestKubernetesOnCgroupV2(t *testing.T) {
 	w.text(w.curl("10.96.0.80/heap")())
 	w.shrinks(probed)
 	w.countsExactly(probed, w.curl("10.96.0.80"))
+	crash()
 	w.undisturbed(pod)
 	t.Log("the systemd unit does the same")
 	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "deployment/probed")

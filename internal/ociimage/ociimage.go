@@ -9,6 +9,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"time"
 
 	"github.com/opencontainers/go-digest"
 	"github.com/opencontainers/image-spec/specs-go"
@@ -22,21 +23,34 @@ type Image struct {
 	// Files maps a path in the image to the file that is copied there.
 	Files  map[string]string
 	Config ocispec.ImageConfig
+	// KeepTimes gives up the same bytes for the same content. Python needs it to trust its compiled modules.
+	KeepTimes bool
+}
+
+type file struct {
+	content  []byte
+	modified time.Time
 }
 
 // Write saves an OCI layout as a tar file. The same files give the same bytes.
-func (image Image) Write(path string) (err error) {
-	contents := map[string][]byte{}
+func (image Image) Write(path string) error {
+	contents := map[string]file{}
 	for target, source := range image.Files {
-		if contents[target], err = os.ReadFile(source); err != nil {
+		content, err := os.ReadFile(source)
+		if err != nil {
 			return err
 		}
+		copied := file{content: content}
+		if info, err := os.Stat(source); err == nil && image.KeepTimes {
+			copied.modified = info.ModTime().Truncate(time.Second)
+		}
+		contents[target] = copied
 	}
-	layout := map[string][]byte{}
+	layout := map[string]file{}
 	blobPath := func(blob ocispec.Descriptor) string { return "blobs/sha256/" + blob.Digest.Encoded() }
-	add := func(mediaType string, content []byte) ocispec.Descriptor {
-		blob := ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(content), Size: int64(len(content))}
-		layout[blobPath(blob)] = content
+	add := func(mediaType string, f file) ocispec.Descriptor {
+		blob := ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(f.content), Size: int64(len(f.content))}
+		layout[blobPath(blob)] = f
 		return blob
 	}
 	version, platform := specs.Versioned{SchemaVersion: 2}, ocispec.Platform{OS: "linux", Architecture: image.Architecture}
@@ -56,22 +70,22 @@ func (image Image) Write(path string) (err error) {
 		Config           string
 		RepoTags, Layers []string
 	}{{blobPath(config), []string{image.Name}, []string{blobPath(layer)}}})
-	return os.WriteFile(path, archive(layout), 0o644)
+	return os.WriteFile(path, archive(layout).content, 0o644)
 }
 
 // encode is for plain structs, which cannot fail.
-func encode[T any](value T) []byte {
+func encode[T any](value T) file {
 	text, _ := json.Marshal(value)
-	return text
+	return file{content: text}
 }
 
-func archive(files map[string][]byte) []byte {
+func archive(files map[string]file) file {
 	var buffer bytes.Buffer
 	writer := tar.NewWriter(&buffer)
 	for _, name := range slices.Sorted(maps.Keys(files)) {
-		_ = writer.WriteHeader(&tar.Header{Name: name, Mode: 0o755, Size: int64(len(files[name]))})
-		_, _ = writer.Write(files[name])
+		_ = writer.WriteHeader(&tar.Header{Name: name, Mode: 0o755, Size: int64(len(files[name].content)), ModTime: files[name].modified})
+		_, _ = writer.Write(files[name].content)
 	}
 	writer.Close()
-	return buffer.Bytes()
+	return file{content: buffer.Bytes()}
 }

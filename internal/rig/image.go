@@ -1,27 +1,19 @@
 package rig
 
 import (
-	"archive/tar"
-	"bytes"
 	"context"
-	"encoding/json"
-	"errors"
-	"io"
 	"io/fs"
-	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"runtime"
-	"slices"
 	"strings"
-	"time"
 
 	containerd "github.com/containerd/containerd/v2/client"
-	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
+	"github.com/spes/spes/internal/ociimage"
 	"github.com/spes/spes/probes"
 )
 
@@ -92,67 +84,40 @@ func (i Image) expand() (map[string]string, error) {
 	return files, nil
 }
 
-func addToArchive(archive *tar.Writer, name string, content []byte, modified time.Time) error {
-	if err := archive.WriteHeader(&tar.Header{Name: name, Mode: 0o755, Size: int64(len(content)), ModTime: modified.Truncate(time.Second)}); err != nil {
-		return err
-	}
-	_, err := archive.Write(content)
-	return err
-}
+// Reference is what a platform knows the image by.
+func (i Image) Reference() string { return "localhost/" + i.Name + ":latest" }
 
-// layer keeps the files' times, without which Python would compile its modules at every start.
-func (i Image) layer() ([]byte, error) {
+// Write saves the image in dir, with an environment, and returns the file's path.
+func (i Image) Write(dir string, environment ...string) (string, error) {
 	files, err := i.expand()
 	if err != nil {
-		return nil, err
+		return "", err
 	}
-	var layer bytes.Buffer
-	archive := tar.NewWriter(&layer)
-	for _, target := range slices.Sorted(maps.Keys(files)) {
-		info, err := os.Stat(files[target])
-		if err != nil {
-			return nil, err
-		}
-		content, err := os.ReadFile(files[target])
-		if err := errors.Join(err, addToArchive(archive, target, content, info.ModTime())); err != nil {
-			return nil, err
-		}
-	}
-	err = archive.Close()
-	return layer.Bytes(), err
-}
-
-// save writes the layout of `docker save`, which is the shortest that containerd imports.
-func (i Image) save(to io.Writer, name string) error {
-	layer, err := i.layer()
-	if err != nil {
-		return err
-	}
-	config, _ := json.Marshal(ocispec.Image{
-		Platform: ocispec.Platform{OS: "linux", Architecture: runtime.GOARCH},
-		RootFS:   ocispec.RootFS{Type: "layers", DiffIDs: []digest.Digest{digest.FromBytes(layer)}},
-	})
-	manifest := `[{"Config": "config.json", "RepoTags": ["` + name + `"], "Layers": ["layer.tar"]}]`
-	archive := tar.NewWriter(to)
-	for name, content := range map[string][]byte{"manifest.json": []byte(manifest), "config.json": config, "layer.tar": layer} {
-		if err := addToArchive(archive, name, content, time.Time{}); err != nil {
-			return err
-		}
-	}
-	return archive.Close()
+	path := filepath.Join(dir, i.Name+".tar")
+	return path, ociimage.Image{
+		Name: i.Reference(), Architecture: runtime.GOARCH, Files: files, KeepTimes: true,
+		Config: ocispec.ImageConfig{Entrypoint: i.Entrypoint, Env: environment},
+	}.Write(path)
 }
 
 // image imports and unpacks an image, once for each namespace.
 func (n *Node) image(ctx context.Context, ref probes.Ref, image Image) (containerd.Image, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	name := "localhost/" + image.Name + ":latest"
+	name := image.Reference()
 	if n.images[ref.Namespace+name] {
 		return n.Client.GetImage(ctx, name)
 	}
-	saved, writer := io.Pipe()
+	path, err := image.Write(n.Dir)
+	if err != nil {
+		return nil, err
+	}
+	defer os.Remove(path)
+	saved, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
 	defer saved.Close()
-	go func() { writer.CloseWithError(image.save(writer, name)) }()
 	imported, err := n.Client.Import(ctx, saved)
 	if err != nil {
 		return nil, err

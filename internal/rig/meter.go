@@ -178,6 +178,13 @@ func SwapWritten() int64 { return keyed("/proc/vmstat", "pswpout") * int64(os.Ge
 
 // LimitReads slows the disk of the run's swap file for a metered node's agent and for a function.
 func (f *Function) LimitReads(bytesPerSecond int) error {
+	return errors.Join(throttle(f.cgroup(), "bps", bytesPerSecond), throttle(f.node.cgroup()+"/"+agentPart, "bps", bytesPerSecond))
+}
+
+// LimitReadCount lets a cgroup read from the run's disk only so many times a second.
+func LimitReadCount(cgroup string, perSecond int) error { return throttle(cgroup, "iops", perSecond) }
+
+func throttle(cgroup, unit string, limit int) error {
 	var file unix.Stat_t
 	if err := unix.Stat(Dir(), &file); err != nil {
 		return err
@@ -190,11 +197,9 @@ func (f *Function) LimitReads(bytesPerSecond int) error {
 	if err != nil {
 		return err
 	}
-	control, format := "/io.max", "%s rbps=%d"
+	control, format := "/io.max", "%s r"+unit+"=%d"
 	if hybrid() {
-		control, format = "/blkio.throttle.read_bps_device", "%s %d"
+		control, format = "/blkio.throttle.read_"+unit+"_device", "%s %d"
 	}
-	limit := fmt.Appendf(nil, format, strings.TrimSpace(string(number)), bytesPerSecond)
-	return errors.Join(os.WriteFile(controllerDir("blkio", f.cgroup())+control, limit, 0),
-		os.WriteFile(controllerDir("blkio", f.node.cgroup()+"/"+agentPart)+control, limit, 0))
+	return os.WriteFile(controllerDir("blkio", cgroup)+control, fmt.Appendf(nil, format, strings.TrimSpace(string(number)), limit), 0)
 }

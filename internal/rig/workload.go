@@ -67,18 +67,22 @@ func (w Workload) String() string {
 	return string(w.Runtime) + "-light"
 }
 
-// Spec describes the function for Deploy.
-func (w Workload) Spec(name string) (Spec, error) {
+// Image returns the runtime's image, and the environment that makes it this function.
+func (w Workload) Image() (image Image, environment []string, err error) {
 	reads := 5
 	if w.Heavy {
 		reads = 2000
 	}
-	image, err := runtimes[w.Runtime].image()
-	if err != nil {
-		return Spec{}, fmt.Errorf("make an image of %s: %w", w.Runtime, err)
+	if image, err = runtimes[w.Runtime].image(); err != nil {
+		err = fmt.Errorf("make an image of %s: %w", w.Runtime, err)
 	}
-	environment := []string{fmt.Sprint("READS=", reads), fmt.Sprint("ROWS=", cmp.Or(w.Rows, runtimes[w.Runtime].rows))}
-	return Spec{Name: name, Image: image, OCI: []oci.SpecOpts{oci.WithEnv(environment)}}, nil
+	return image, []string{fmt.Sprint("READS=", reads), fmt.Sprint("ROWS=", cmp.Or(w.Rows, runtimes[w.Runtime].rows))}, err
+}
+
+// Spec describes the function for Deploy.
+func (w Workload) Spec(name string) (Spec, error) {
+	image, environment, err := w.Image()
+	return Spec{Name: name, Image: image, OCI: []oci.SpecOpts{oci.WithEnv(environment)}}, err
 }
 
 // source writes out an embedded file, and returns its path.

@@ -12,13 +12,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
-
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-
-	"github.com/spes/spes/internal/ociimage"
 )
 
 // Address is the Kubernetes node's, on this machine as in the virtual one.
@@ -91,15 +86,6 @@ func (c *Cluster) Kubectl(input string, args ...string) (string, error) {
 	command := exec.Command(Tool("control-plane", "kubectl"), args...)
 	command.Env, command.Stdin = []string{"KUBECONFIG=" + filepath.Join(c.dir, "admin.json"), "HOME=" + c.dir}, strings.NewReader(input)
 	return Output(command)
-}
-
-// WriteImages saves in dir the images that every node needs: the function's, and the sandbox's.
-func WriteImages(dir string) error {
-	_, err := WriteFunctionImage(dir)
-	return errors.Join(err, ociimage.Image{
-		Name: "localhost/pause:latest", Architecture: runtime.GOARCH, Files: map[string]string{"sleep": Tool("busybox", "busybox")},
-		Config: ocispec.ImageConfig{Entrypoint: []string{"/sleep", "inf"}},
-	}.Write(filepath.Join(dir, "pause.tar")))
 }
 
 // JoinHere makes the rig itself a node, with the images that dir holds as *.tar. Its logs are in dir/node.

@@ -8,23 +8,17 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"syscall"
 	"time"
 
-	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"golang.org/x/sys/unix"
 
-	"github.com/spes/spes/internal/ociimage"
 	"github.com/spes/spes/internal/rig"
 )
 
 // Patience is how long to wait for what must come. It is no measure of speed.
 var Patience = 2 * time.Minute
-
-// FunctionImage has the test function as its entry point, and BusyBox beside it.
-const FunctionImage = "localhost/function:latest"
 
 // Tool returns the path of a part that e2e/platforms/tools/provide made, or of a program in it.
 func Tool(path ...string) string {
@@ -33,15 +27,6 @@ func Tool(path ...string) string {
 
 // Cgroup is the one that the rig removes at its end.
 func Cgroup() string { return "/" + filepath.Base(rig.Dir()) }
-
-// WriteFunctionImage saves FunctionImage in dir, and returns the file's path.
-func WriteFunctionImage(dir string) (string, error) {
-	path := filepath.Join(dir, "function.tar")
-	return path, ociimage.Image{
-		Name: FunctionImage, Architecture: runtime.GOARCH, Config: ocispec.ImageConfig{Entrypoint: []string{"/function"}},
-		Files: map[string]string{"function": filepath.Join(rig.Dir(), "function"), "bin/busybox": Tool("busybox", "busybox")},
-	}.Write(path)
-}
 
 // NewAgent prepares an agent that is told of no containerd.
 func NewAgent(dir, settings string) (*rig.Agent, error) {
