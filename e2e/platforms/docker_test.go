@@ -46,7 +46,7 @@ func testDocker(t *testing.T, dir, part string, liveRestore bool) {
 		_, _ = docker.Command("network", "prune", "--force")
 		docker.Stop()
 	})
-	in := func(t *testing.T) dockerWorld { return dockerWorld{world{t, w.status}, docker, agent} }
+	in := func(t *testing.T) dockerWorld { return dockerWorld{world{T: t, status: w.status}, docker, agent} }
 	sideBySide(t, map[string]func(*testing.T){
 		"health checks": func(t *testing.T) { in(t).healthChecksAreNoCalls() },
 		"networks":      func(t *testing.T) { in(t).everyNetworkCounts() },

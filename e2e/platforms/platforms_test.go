@@ -32,6 +32,8 @@ func TestMain(m *testing.M) {
 type world struct {
 	*testing.T
 	status func() (api.Status, error)
+	// leeway is how many percent more than a quarter of its memory a sleeper may hold.
+	leeway int64
 }
 
 // scratch returns a directory that outlives the mounts in it, on a machine shielded from daemons.
@@ -46,7 +48,7 @@ func scratch(t *testing.T) string {
 // startAgent runs an agent that has to find the containerds by itself.
 func startAgent(t *testing.T, dir, settings string) (world, *rig.Agent) {
 	agent, err := node.NewAgent(dir, eager+settings)
-	w := world{t, func() (api.Status, error) { return agent.Status(t.Context()) }}
+	w := world{T: t, status: func() (api.Status, error) { return agent.Status(t.Context()) }}
 	w.must(err)
 	w.must(agent.Start())
 	t.Cleanup(func() {
@@ -142,7 +144,7 @@ func (w world) unmanaged(id string) {
 func (w world) shrinks(id string) {
 	w.Helper()
 	f := w.await(id, "at a quarter of its memory", func(f api.Function) bool {
-		return f.WarmMemoryBytes > 64<<20 && f.MemoryBytes*4 <= f.WarmMemoryBytes
+		return f.WarmMemoryBytes > 64<<20 && 100*f.MemoryBytes <= (25+w.leeway)*f.WarmMemoryBytes
 	})
 	w.Logf("%s holds %.1f of %.1f MiB", id, float64(f.MemoryBytes)/(1<<20), float64(f.WarmMemoryBytes)/(1<<20))
 }

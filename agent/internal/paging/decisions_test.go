@@ -171,7 +171,7 @@ func TestPeriodicWorkIsNotWrittenAgainAndAgain(t *testing.T) {
 	}
 }
 
-func TestATricklesPauseDoesNotHoldACollection(t *testing.T) {
+func TestAPauseForLesserWorkDoesNotHoldACollection(t *testing.T) {
 	const size = 100 << 20
 	now, idle := time.Unix(1e9, 0), func() time.Duration { return 0 }
 	s := newSleeper(now, size)
@@ -185,17 +185,17 @@ func TestATricklesPauseDoesNotHoldACollection(t *testing.T) {
 		s.settled(now, 0, nil)
 		return now.Sub(began)
 	}
-	var trickle time.Duration
+	var lesser time.Duration
 	for range 8 {
-		trickle = wait(3 << 20)
+		lesser = wait(size * 2 / 5)
 	}
 	first := wait(size)
 	var repeated time.Duration
 	for range 7 {
 		repeated = wait(size)
 	}
-	if trickle < time.Minute || first > 2*time.Second || repeated < time.Minute {
-		t.Errorf("a trickle stays for %v, a collection for %v, and one that keeps coming for %v", trickle, first, repeated)
+	if lesser < time.Minute || first > 2*time.Second || repeated < time.Minute {
+		t.Errorf("lesser work stays for %v, a collection for %v, and one that keeps coming for %v", lesser, first, repeated)
 	}
 }
 

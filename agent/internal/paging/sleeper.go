@@ -68,15 +68,11 @@ func (s *sleeper) look(now time.Time, resident int64, cpuTime func() time.Durati
 	if s.looked, s.cpu = now, cpu; s.grown.IsZero() {
 		s.grown = now
 	}
-	pause := max(s.pause, s.spacing)
-	// A pause that a trickle has earned must not hold a collection's whole heap.
-	if s.growth = resident - s.floor; s.growth > s.size/3 {
-		if s.lastGrowth < s.size/8 {
-			s.pause = time.Second
-		}
-		pause = s.pause
+	// A pause that lesser work has earned must not hold a collection's whole heap.
+	if s.growth = resident - s.floor; s.growth > s.lastGrowth+s.size/4 {
+		s.pause, s.spacing = time.Second, 0
 	}
-	wait := s.pagedOut.Add(pause).Sub(now)
+	wait := s.pagedOut.Add(max(s.pause, s.spacing)).Sub(now)
 	return quiet && wait <= 0, min(max(wait, shortestLook), longestLook)
 }
 
