@@ -87,7 +87,11 @@ func (t *task) sample() machine.Sampled {
 	if !t.watched() {
 		return machine.Sampled{}
 	}
-	return machine.Sampled{Traffic: t.watch.Traffic(), Work: t.watch.Work(), CPU: t.cgroup.CPUTime(), Runnable: stopping.Runnable(t.cgroup.Processes())}
+	processes := t.cgroup.Processes()
+	return machine.Sampled{
+		Traffic: t.watch.Traffic(), Work: t.watch.Work(),
+		CPU: t.cgroup.CPUTime(), OwnCPU: stopping.CPUTime(processes), Runnable: stopping.Runnable(processes),
+	}
 }
 
 // survey looks at what the task has open.

@@ -101,11 +101,12 @@ func (s *step) nextEvictionJob() Job {
 	return nil
 }
 
-// Sampled ends Sample. Its counters only grow.
+// Sampled ends Sample.
 type Sampled struct {
 	// Work leaves out of Traffic what may be a heartbeat. That delays only a stop.
 	Traffic, Work uint64
-	CPU           time.Duration
+	// CPU is its cgroup's. OwnCPU is coarser, and leaves out the execs that have ended, such as health checks.
+	CPU, OwnCPU time.Duration
 	// Runnable is set while a thread runs or waits to. On an overloaded node it may get little time.
 	Runnable bool
 }
@@ -117,7 +118,8 @@ func (e Sampled) apply(s *step) {
 		*watch = attempt{stage: watching, since: s.now, first: e, calls: s.ledger.calls()}
 		return
 	}
-	switch share := float64(e.CPU-watch.first.CPU) / float64(s.now.Sub(watch.since)); {
+	used := min(e.CPU-watch.first.CPU, e.OwnCPU-watch.first.OwnCPU)
+	switch share := float64(used) / float64(s.now.Sub(watch.since)); {
 	case e.Work != watch.first.Work:
 		s.refuse(errTalking)
 	case share > busyCPU || e.Runnable && watch.first.Runnable:

@@ -3,6 +3,7 @@ package stopping
 import (
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/prometheus/procfs"
 
@@ -22,6 +23,18 @@ func parentOf(pid int) int { return statOf(pid).PPID }
 func isGone(pid int) bool {
 	state := statOf(pid).State
 	return state == "" || state == "Z"
+}
+
+// CPUTime returns the processor time of the processes, and of the children that they have waited for.
+func CPUTime(pids []int) (used time.Duration) {
+	const tick = 10 * time.Millisecond
+	for _, pid := range pids {
+		if process, err := procfs.NewProc(pid); err == nil {
+			stat, _ := process.Stat()
+			used += time.Duration(int(stat.UTime+stat.STime)+stat.CUTime+stat.CSTime) * tick
+		}
+	}
+	return used
 }
 
 // Runnable tells whether a thread of the processes is running, or waiting for a processor.
