@@ -1,9 +1,11 @@
 package e2e
 
 import (
+	"errors"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	containerd "github.com/containerd/containerd/v2/client"
 	"github.com/containerd/containerd/v2/pkg/cio"
@@ -54,6 +56,29 @@ func TestExecRunsInASleeperAndPreventsAStop(t *testing.T) {
 	w.must(expect((<-exited).ExitCode() == 128+uint32(syscall.SIGTERM), "the exec to end by its signal", ""))
 	status := w.status(f)
 	w.must(expect(status.State == "hibernated" && status.Invocations == 1, "no wake and no call", status))
+}
+
+func TestCostlyExecChecksKeepNoFunctionAwake(t *testing.T) {
+	// A quiet time of 2 s always has checks in it.
+	w := start(t, "slot = \"8s\"\npolicy = \"fixed\"\nfixed.keep_alive = 1\n")
+	f := w.deploy(rig.Spec{Name: "checked"})
+	w.get(f, "/")
+	spec, err := f.Container.Spec(f.Context())
+	w.must(err)
+	// It builds a heap, and fails to listen.
+	spec.Process.Args = []string{"/function", "-heap=160", "-listen=nowhere"}
+	// Its keep-alive alone takes two slots.
+	w.must(rig.Await(3*patience, func() error {
+		process, err := w.task(f).Exec(f.Context(), "check", spec.Process, cio.NullIO)
+		w.must(err)
+		exited, err := process.Wait(f.Context())
+		w.must(errors.Join(err, process.Start(f.Context())))
+		<-exited
+		_, err = process.Delete(f.Context())
+		w.must(err)
+		time.Sleep(1300 * time.Millisecond)
+		return expect(w.status(f).State == "hibernated", "it asleep", w.status(f))
+	}))
 }
 
 func TestOperatorsPauseAndStopAreLeftAlone(t *testing.T) {
