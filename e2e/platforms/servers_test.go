@@ -19,6 +19,9 @@ import (
 
 var watch = flag.Duration("watch", 8*time.Second, "how long to measure each sleeper that has a health check")
 
+// runtimeLeeway is for what compilers and collectors keep, which takes Java and Node.js to about a quarter.
+const runtimeLeeway = 10
+
 func (w world) writeServers(dir string) []node.Server {
 	servers, err := node.WriteServers(dir)
 	w.must(err)
@@ -83,7 +86,7 @@ func (w dockerWorld) serverSleeps(port string, server node.Server) {
     restart: always
     healthcheck: {test: %[4]s, interval: 2s, start_period: 5m, retries: 1}
 `, server.Name, server.Image, port, check))
-	if server.Name == string(rig.NodeJS) {
+	if w.leeway = runtimeLeeway; server.Name == string(rig.NodeJS) {
 		// Its check reads most of the Node.js binary each time, so only the heap can stay out.
 		w.leeway = 40
 	}
@@ -118,6 +121,7 @@ func (w kubeWorld) serverSleeps(server node.Server) {
 	container := strings.TrimPrefix(w.pod(server.Name, ".status.containerStatuses[0].containerID"), "containerd://")
 	w.must(rig.LimitReadCount(node.Cgroup()+"/kubepods/besteffort/pod"+w.pod(server.Name, ".metadata.uid")+"/"+container, *slowDisk))
 	ready := w.pod(server.Name, readySince)
+	w.leeway = runtimeLeeway
 	w.sleepsAndServes("default/"+server.Name, w.curl(w.pod(server.Name, ".status.podIP")+":8080"))
 	w.equal(w.pod(server.Name, readySince), ready, "its readiness")
 	w.equal(w.pod(server.Name, ".status.containerStatuses[0].restartCount"), "0", "its restarts")
