@@ -106,10 +106,10 @@ func leaveLegacy(t *testing.T) legacy {
 	return l
 }
 
-func (l legacy) nodeStatus() api.Status {
-	l.Helper()
-	status, err := l.agent.Status(l.Context())
-	l.must(err)
+func (w *world) nodeStatus() api.Status {
+	w.Helper()
+	status, err := w.agent.Status(w.Context())
+	w.must(err)
 	return status
 }
 

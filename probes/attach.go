@@ -23,6 +23,9 @@ func RemoveGate(netns string) error {
 	return err
 }
 
+// CheckGate returns nil if the network namespace at netns has a gate, whichever process placed it.
+func CheckGate(netns string) error { return InNetns(netns, checkGates) }
+
 // The functions below run on a thread inside the function's network namespace.
 
 // replaceGates attaches program, if there is one, before it removes the gates that were there.

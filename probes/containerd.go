@@ -74,6 +74,7 @@ type Container struct {
 	Ref
 	Labels  map[string]string
 	Runtime string
+	Created time.Time
 	// HostNetwork is set when it has no network namespace of its own. Otherwise Netns is the
 	// path of the one that it joins, or empty when each task gets a new one.
 	HostNetwork bool
@@ -103,7 +104,7 @@ func (c *Containerd) Inspect(ctx context.Context, ref Ref) (Container, error) {
 	if err != nil {
 		return Container{}, err
 	}
-	container := Container{Ref: ref, Labels: record.Labels, Runtime: record.Runtime.Name, HostNetwork: true}
+	container := Container{Ref: ref, Labels: record.Labels, Runtime: record.Runtime.Name, Created: record.CreatedAt, HostNetwork: true}
 	var spec struct {
 		Mounts []specs.Mount
 		Linux  struct{ Namespaces []specs.LinuxNamespace }

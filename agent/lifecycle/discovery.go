@@ -91,7 +91,7 @@ func (d discovery) Changed(event probes.Event) {
 		d.deliver(news)
 	}
 	if errdefs.IsNotFound(err) {
-		d.mislabelled.note(event.Ref, platform.Group{})
+		d.mislabelled.note(event.Ref, nil)
 	} else if err != nil {
 		d.askReview()
 	}
@@ -120,7 +120,11 @@ func (d discovery) Lost(err error) {
 // consider also takes on a container that is stopped and no longer selected.
 func (d discovery) consider(ref probes.Ref, containerLabels map[string]string) (anchor probes.Ref, err error) {
 	group, err := d.describe(d.ctx, d.source, ref, containerLabels)
-	if stopping.Recorded(containerLabels) || err == nil && labels.Selected(group) {
+	stopped, doubt := d.stops(d.client).Verify(d.ctx, ref, containerLabels)
+	if !errors.Is(doubt, stopping.ErrForeign) {
+		err = cmp.Or(err, doubt)
+	}
+	if stopped || err == nil && labels.Selected(group) {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		if d.instances[ref] == nil {
@@ -140,7 +144,11 @@ func (m *Manager) describe(ctx context.Context, from *source, ref probes.Ref, co
 	if group.Anchor == ref.ID {
 		group = m.rules.Load().Apply(group)
 	}
-	for _, slip := range from.mislabelled.note(ref, group) {
+	slips := unknownLabels(group)
+	if _, err := m.stops(from.client).Verify(ctx, ref, containerLabels); errors.Is(err, stopping.ErrForeign) {
+		slips = append(slips, foreignRecord(ref))
+	}
+	for _, slip := range from.mislabelled.note(ref, slips) {
 		m.Log.Warn(slip)
 	}
 	return group, nil

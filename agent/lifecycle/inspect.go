@@ -35,7 +35,7 @@ func (w *worker) find(ctx context.Context) (found machine.Inspected, err error) 
 		group, err = w.manager.describe(ctx, w.source, w.ref, c.Labels)
 	} else if errdefs.IsNotFound(err) {
 		err = nil
-		w.source.mislabelled.note(w.ref, group)
+		w.source.mislabelled.note(w.ref, nil)
 	}
 	if err != nil {
 		return found, err
@@ -56,7 +56,7 @@ func (w *worker) find(ctx context.Context) (found machine.Inspected, err error) 
 		w.setTask(nil)
 		return machine.Inspected{Sight: machine.SawNothing}, nil
 	case w.stop != nil:
-		return machine.Inspected{Sight: machine.SawStop, Overruled: w.stop.IsOver(c) || !stopping.Recorded(c.Labels) || group.Halted}, nil
+		return machine.Inspected{Sight: machine.SawStop, Overruled: w.stop.IsOver(c) || !w.stop.IsRecorded(c) || group.Halted}, nil
 	case c.Status == probes.TaskNone || c.Status == probes.TaskExited:
 		w.setTask(nil)
 		return machine.Inspected{Sight: machine.SawNoTask}, nil

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spes/spes/agent/internal/labels"
 	"github.com/spes/spes/agent/internal/platform"
+	"github.com/spes/spes/agent/internal/stopping"
 	"github.com/spes/spes/probes"
 )
 
@@ -16,14 +17,24 @@ type mislabelled struct {
 	slips map[probes.Ref][]string
 }
 
+func unknownLabels(group platform.Group) (slips []string) {
+	for _, sentence := range labels.Unknown(group.Labels) {
+		slips = append(slips, "on "+group.Scope+"/"+group.Name+", "+sentence)
+	}
+	return slips
+}
+
+func foreignRecord(ref probes.Ref) string {
+	return "on " + ref.String() + ", " + stopping.ErrForeign.Error()
+}
+
 // note replaces a container's slips, and returns those that are new.
-func (m *mislabelled) note(ref probes.Ref, group platform.Group) (fresh []string) {
+func (m *mislabelled) note(ref probes.Ref, slips []string) (fresh []string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	known := m.slips[ref]
 	delete(m.slips, ref)
-	for _, sentence := range labels.Unknown(group.Labels) {
-		slip := "on " + group.Scope + "/" + group.Name + ", " + sentence
+	for _, slip := range slips {
 		if m.slips[ref] = append(m.slips[ref], slip); !slices.Contains(known, slip) {
 			fresh = append(fresh, slip)
 		}

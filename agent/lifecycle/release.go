@@ -54,10 +54,10 @@ func startStoppedOn(ctx context.Context, client *probes.Containerd, options Opti
 	tried := map[probes.Ref]bool{}
 	startAll := func(containers map[probes.Ref]map[string]string) {
 		for ref, containerLabels := range containers {
-			if stop := options.stops(client).Inherit(ref, containerLabels); stop != nil && !tried[ref] {
+			if containerLabels[stopping.RecordLabel] != "" && !tried[ref] {
 				tried[ref] = true
 				group.Go(func() error {
-					running, err := release(stop, labels.Parse(options.Select.Apply(byLabels(ref, containerLabels))).Ready)
+					running, err := release(client, options, ref, containerLabels)
 					mu.Lock()
 					defer mu.Unlock()
 					if err != nil {
@@ -86,10 +86,18 @@ func startStoppedOn(ctx context.Context, client *probes.Containerd, options Opti
 	return started, failure
 }
 
-func release(stop *stopping.Stop, readyPath string) (running bool, err error) {
-	if stop.Rebooted() {
+func release(client *probes.Containerd, options Options, ref probes.Ref, containerLabels map[string]string) (running bool, err error) {
+	stop, err := options.stops(client).Inherit(ref, containerLabels)
+	switch {
+	case errors.Is(err, stopping.ErrForeign):
+		options.Log.Warn(foreignRecord(ref))
+		return false, nil
+	case stop == nil:
+		return false, err
+	case stop.Lapsed():
 		return false, stop.Finish()
 	}
+	readyPath := labels.Parse(options.Select.Apply(byLabels(ref, containerLabels))).Ready
 	if _, err = stop.Start(readyPath, 0, func(int) {}); err != nil && !errors.Is(err, stopping.ErrDisowned) {
 		return false, errors.Join(err, stop.Abandon())
 	}

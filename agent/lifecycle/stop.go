@@ -54,12 +54,14 @@ func (w *worker) terminate(hurry context.Context) error {
 
 // inherit takes over a stop that an earlier agent made, or that could not be ended.
 func (w *worker) inherit(c probes.Container) (inherited bool, err error) {
-	stop := w.manager.stops(w.source.client).Inherit(w.ref, c.Labels)
-	if stop == nil {
+	stop, err := w.manager.stops(w.source.client).Inherit(w.ref, c.Labels)
+	if errors.Is(err, stopping.ErrForeign) {
 		return false, nil
+	} else if stop == nil {
+		return false, err
 	}
 	// Only the clean-up is left for a task that this agent has seen through.
-	if t := w.facts.task; stop.Rebooted() || t != nil && t.pid == c.PID && stop.IsOver(c) {
+	if t := w.facts.task; stop.Lapsed() || t != nil && t.pid == c.PID && stop.IsOver(c) {
 		return false, stop.Finish()
 	}
 	w.setTask(nil)

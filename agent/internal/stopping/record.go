@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/containerd/containerd/v2/core/containers"
 	"github.com/containerd/errdefs"
@@ -43,6 +44,9 @@ type record struct {
 	Listeners []probes.Listener `json:"listeners,omitempty"`
 	// Options are those that its shim was given.
 	Options json.RawMessage `json:"options,omitempty"`
+	// Created ties the record to its container. containerd reads that time, to the nanosecond, only
+	// once it has the labels that the container is made with. Formats 1 and 2 lack it.
+	Created time.Time `json:"created,omitzero"`
 }
 
 var bootID = sync.OnceValue(func() string {
@@ -56,10 +60,9 @@ func readRecord(labels map[string]string) (r record, found bool) {
 	return r, err == nil
 }
 
-// Recorded tells whether a container's labels hold the record of a stop.
-func Recorded(labels map[string]string) bool {
-	_, found := readRecord(labels)
-	return found
+// isOn is false once the record is erased, or another container has taken the name.
+func (r record) isOn(created time.Time, labels map[string]string) bool {
+	return labels[RecordLabel] != "" && created.Equal(r.Created)
 }
 
 // isOver tells whether the container has a task that the stop has not touched, or that someone
@@ -82,10 +85,10 @@ func (r record) write(ctx context.Context, client *probes.Containerd, ref probes
 
 // erase puts the labels back as they were, unless someone has set them since.
 func (r record) erase(ctx context.Context, client *probes.Containerd, ref probes.Ref) error {
-	labels, err := client.Labels(ctx, ref)
-	if err == nil && labels[RecordLabel] != "" {
+	stored, err := client.ContainerService().Get(ref.Context(ctx), ref.ID)
+	if err == nil && r.isOn(stored.CreatedAt, stored.Labels) {
 		restored := map[string]string{RecordLabel: ""}
-		if labels[restartLabel] == "" {
+		if stored.Labels[restartLabel] == "" {
 			restored[restartLabel] = r.Restart
 		}
 		err = setLabels(ctx, client, ref, restored)

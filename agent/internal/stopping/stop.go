@@ -5,6 +5,7 @@ package stopping
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"time"
@@ -40,31 +41,46 @@ type Stop struct {
 	// inherited is set when the process that made the stop has died. containerd cancels a dead
 	// client's requests halfway, and what they leave has to be cleared.
 	inherited bool
+	// unproven is set for a record that may start nothing.
+	unproven bool
 }
 
 // New prepares the stop of a running task. From Shut on, it must be ended with Finish.
 func (n Node) New(c probes.Container) *Stop {
 	return &Stop{node: n, ref: c.Ref, record: record{
-		Boot: bootID(), PID: c.PID, Netns: c.Netns,
+		Boot: bootID(), Created: c.Created, PID: c.PID, Netns: c.Netns,
 		Stdin: c.Stdin, Stdout: c.Stdout, Stderr: c.Stderr, Restart: c.Labels[restartLabel],
 	}}
 }
 
 // Inherit takes over the stop that a container's labels record, and returns nil if there is none.
-func (n Node) Inherit(ref probes.Ref, labels map[string]string) *Stop {
-	if r, found := readRecord(labels); found {
-		return &Stop{node: n, ref: ref, record: r, inherited: true}
+// A label that no agent wrote there gives ErrForeign.
+func (n Node) Inherit(ref probes.Ref, labels map[string]string) (*Stop, error) {
+	r, shown, err := n.prove(context.Background(), ref, labels)
+	if shown == noRecord {
+		return nil, err
 	}
-	return nil
+	s := &Stop{node: n, ref: ref, record: r, inherited: true, unproven: shown == plausible}
+	if shown == gated {
+		// The gate goes if the start fails, and the record must then speak for itself.
+		ctx, cancel := s.context()
+		defer cancel()
+		encoded, _ := json.Marshal(r)
+		_ = setLabels(ctx, n.Containerd, ref, map[string]string{RecordLabel: string(encoded)})
+	}
+	return s, nil
 }
 
 func (s *Stop) context() (context.Context, context.CancelFunc) {
 	return context.WithTimeout(s.ref.Context(context.Background()), s.node.StopTimeout+s.node.StartTimeout+operationSlack)
 }
 
-// Rebooted tells whether the stop is older than the node's boot. Nothing runs after a reboot
-// until its platform starts it, whoever stopped it, so only Finish is left.
-func (s *Stop) Rebooted() bool { return s.record.Boot != bootID() }
+// Lapsed tells whether only Finish is left. Nothing runs after a reboot until its platform starts
+// it, whoever stopped it.
+func (s *Stop) Lapsed() bool { return s.unproven || s.record.Boot != bootID() }
+
+// IsRecorded tells whether c is the container that was stopped, and still has the record.
+func (s *Stop) IsRecorded(c probes.Container) bool { return s.record.isOn(c.Created, c.Labels) }
 
 // IsOver tells whether the container has a task that the stop has not touched.
 func (s *Stop) IsOver(c probes.Container) bool { return s.record.isOver(c) }

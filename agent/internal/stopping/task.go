@@ -90,7 +90,7 @@ func (s *Stop) launch(ctx context.Context, patience time.Duration, created func(
 		case err != nil:
 		case s.record.isOver(c):
 			return c.PID, nil
-		case c.Labels[RecordLabel] == "" || s.record.Netns == "" || isHalted(ctx, c):
+		case !s.IsRecorded(c) || s.record.Netns == "" || isHalted(ctx, c):
 			return 0, ErrDisowned
 		case c.Status == probes.TaskNone && s.inherited && isBeingCleanedUp(s.ref):
 			// containerd clears up after a shim by name, and would take a new task with it.
