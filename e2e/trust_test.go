@@ -200,6 +200,25 @@ func TestARecordHoldsOnlyForItsOwnContainer(t *testing.T) {
 	check()
 }
 
+func TestAnImagesLabelsBreakNeitherDiscoveryNorAStop(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "odd", Labels: labels("io.cri-containerd.kind", "sandbox", containerd.StopSignalLabel, "no signal")})
+	w.stop(f)
+	w.get(f, "/")
+}
+
+func TestAProcessThatPosesAsAShimHoldsUpNoStart(t *testing.T) {
+	w := start(t, byHand)
+	f := w.deploy(rig.Spec{Name: "victim"})
+	w.stop(f)
+	w.crashAgent()
+	const name = "containerd-shim"
+	image := rig.Image{Name: "poser", Files: map[string]string{name: filepath.Join(rig.Dir(), "function")}, Entrypoint: []string{"/" + name}}
+	w.create(rig.Spec{Name: "poser", Unlabelled: true, Image: image, Args: []string{"--", "-namespace", f.Ref.Namespace, "-id", f.ID, "delete"}})
+	w.contains(w.spes("release"), "Started 1 ")
+	w.get(f, "/")
+}
+
 func TestARealRecordIsUndoneUnselectedUngatedAndInADryRun(t *testing.T) {
 	w := start(t, byHand)
 	dropped, rebooted := w.deploy(rig.Spec{Name: "dropped"}), w.deploy(rig.Spec{Name: "rebooted"})

@@ -19,7 +19,7 @@ type mislabelled struct {
 
 func unknownLabels(group platform.Group) (slips []string) {
 	for _, sentence := range labels.Unknown(group.Labels) {
-		slips = append(slips, "on "+group.Scope+"/"+group.Name+", "+sentence)
+		slips = append(slips, "on "+labels.Parse(group).Function+", "+sentence)
 	}
 	return slips
 }

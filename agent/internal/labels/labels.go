@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/agent/internal/stopping"
@@ -61,7 +62,6 @@ func Selected(group platform.Group) bool {
 
 // Parse reads a group's labels, over its platform's defaults.
 func Parse(group platform.Group) Labels {
-	clip := func(value string) string { return strings.ToValidUTF8(value[:min(len(value), maxLabelBytes)], "") }
 	text := func(key string) string { return clip(strings.TrimSpace(group.Labels[key])) }
 	parsed := Labels{
 		Function: group.Scope + "/" + cmp.Or(text("spes.name"), clip(group.Name)),
@@ -88,6 +88,11 @@ func Parse(group platform.Group) Labels {
 		invalid("spes.ready", "a path such as /healthz or :8081/healthz")
 	}
 	return parsed
+}
+
+// clip makes a label fit to print: control characters would give orders to an operator's terminal.
+func clip(value string) string {
+	return strings.Join(strings.FieldsFunc(strings.ToValidUTF8(value[:min(len(value), maxLabelBytes)], ""), unicode.IsControl), "")
 }
 
 // parsePriority clamps a number, since its meaning is plain.

@@ -42,6 +42,14 @@ func TestLabelsAndAnnotationsAreRead(t *testing.T) {
 	}
 }
 
+func TestANameHasNoControlCharactersAndStaysInItsNamespace(t *testing.T) {
+	for _, key := range []string{"spes.name", "nerdctl/name"} {
+		if got := Parse(groupOf(t, "default", map[string]string{key: "other/\x1b[2Ja\nb"})).Function; got != "default/other/[2Jab" {
+			t.Errorf("%s: got %q", key, got)
+		}
+	}
+}
+
 func TestSlipsAreNamed(t *testing.T) {
 	for key, want := range map[string]string{
 		"spes.pinned": "did you mean spes.pin?", "SPES.enable": "did you mean spes.enable?", "spes.timeout": "the labels are",

@@ -15,7 +15,10 @@ import (
 	"github.com/containerd/errdefs"
 )
 
-const dockerSocket = "/run/docker.sock"
+const (
+	dockerSocket   = "/run/docker.sock"
+	dockerIDLength = 64
+)
 
 // docker asks dockerd, which keeps names and labels to itself.
 //
@@ -48,8 +51,10 @@ func newDocker(socket string) *docker {
 }
 
 func (*docker) Owns(c Container) bool {
+	// An image can have the label, and cannot know the random id that dockerd puts in it.
+	bundled := len(c.ID) == dockerIDLength && strings.Contains(c.Labels["com.docker/engine.bundle.path"], c.ID)
 	// Docker's plugins have the label too, and are no containers to its API.
-	return c.Namespace == "moby" || c.Labels["com.docker/engine.bundle.path"] != "" && !strings.HasPrefix(c.Namespace, "plugins.")
+	return c.Namespace == "moby" || bundled && !strings.HasPrefix(c.Namespace, "plugins.")
 }
 
 func (d *docker) Group(ctx context.Context, c Container) (Group, error) {

@@ -13,6 +13,7 @@ import (
 
 // Where containerd's CRI plugin keeps what the kubelet told it.
 const (
+	criNamespace    = "k8s.io"
 	criKind         = "io.cri-containerd.kind"
 	criSandboxID    = "io.kubernetes.cri.sandbox-id"
 	criPodExtension = "io.cri-containerd.sandbox.metadata"
@@ -32,7 +33,10 @@ type pod struct {
 	}
 }
 
-func (kubernetes) Owns(c Container) bool { return c.Labels[criKind] != "" }
+// Owns believes the label only where CRI sets it. Elsewhere it may be an image's.
+func (kubernetes) Owns(c Container) bool {
+	return c.Namespace == criNamespace && c.Labels[criKind] != ""
+}
 
 func (kubernetes) Group(ctx context.Context, c Container) (Group, error) {
 	record, err := c.Containerd.ContainerService().Get(c.Context(ctx), c.ID)

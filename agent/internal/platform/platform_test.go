@@ -10,6 +10,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 	"pgregory.net/rapid"
+
+	"github.com/spes/spes/probes"
 )
 
 type pairs = map[string]string
@@ -83,6 +85,27 @@ func TestADockerContainerIsNamedAfterItsFunctionOrService(t *testing.T) {
 		container := dockerContainer{Names: []string{"/" + c.container, "/other/link"}, Labels: c.labels}
 		if got := container.group("id").Name; got != c.want {
 			t.Errorf("the container %s is named %q, want %q", c.container, got, c.want)
+		}
+	}
+}
+
+func TestALabelAloneChoosesNoDaemonToAsk(t *testing.T) {
+	const bundle = "com.docker/engine.bundle.path"
+	id := strings.Repeat("0f", 32)
+	for _, c := range []struct {
+		platform                  Platform
+		namespace, id, key, value string
+		owned                     bool
+	}{
+		{kubernetes{}, "k8s.io", id, criKind, "sandbox", true},
+		{kubernetes{}, "openfaas-fn", "f", criKind, "sandbox", false},
+		{&docker{}, "moby-1000.1000", id, bundle, "/run/docker/containerd/" + id + ".1000.1000", true},
+		{&docker{}, "plugins.moby", id, bundle, "/run/docker/plugins/" + id, false},
+		{&docker{}, "default", id, bundle, "/run/docker/containerd/other", false},
+		{&docker{}, "openfaas-fn", "f", bundle, "/run/docker/containerd/f", false},
+	} {
+		if c.platform.Owns(Container{Ref: probes.Ref{Namespace: c.namespace, ID: c.id}, Labels: pairs{c.key: c.value}}) != c.owned {
+			t.Errorf("%+v", c)
 		}
 	}
 }

@@ -66,9 +66,13 @@ func anyProcess(matches func(procfs.Proc) bool) bool {
 	return slices.ContainsFunc(processes, matches)
 }
 
+// isShim leaves out processes in containers, which can take any name.
 func isShim(process procfs.Proc) bool {
-	name, _ := process.Comm()
-	return strings.HasPrefix(name, "containerd-shim")
+	if name, _ := process.Comm(); !strings.HasPrefix(name, "containerd-shim") {
+		return false
+	}
+	status, err := process.NewStatus()
+	return err == nil && len(status.NSpids) <= 1
 }
 
 // HasClient tells whether a process other than a shim reads the task's output.

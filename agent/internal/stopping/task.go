@@ -36,7 +36,10 @@ func (s *Stop) deleteTask(ctx, hurry context.Context, pid int) error {
 	}
 	task, err := container.Task(ctx, nil)
 	if err == nil && int(task.Pid()) == pid {
-		signal, _ := containerd.GetStopSignal(ctx, container, syscall.SIGTERM)
+		signal, unreadable := containerd.GetStopSignal(ctx, container, syscall.SIGTERM)
+		if unreadable != nil {
+			signal = syscall.SIGTERM
+		}
 		switch status, _ := task.Status(ctx); status.Status {
 		case containerd.Created:
 			signal = syscall.SIGKILL
