@@ -15,24 +15,32 @@ import (
 	"github.com/spes/spes/internal/rig"
 )
 
-// released is the last commit whose agent froze functions.
-const released = "b250e36"
+// release is a commit whose leavings every later agent must deal with.
+type release struct {
+	commit string
+	// first is set for the agent that froze its sleepers, and stopped faasd's functions.
+	first bool
+}
+
+var releases = []release{{commit: "b250e36", first: true}, {commit: "354cf1f"}}
 
 // The build may have to fetch modules, so it comes before the rig takes the network away. If it
 // fails here, the test tries again and says why.
 func init() {
 	if os.Geteuid() == 0 && rig.Dir() == "" {
-		_, _ = releasedBinary()
+		for _, r := range releases {
+			_, _ = r.binary()
+		}
 	}
 }
 
-// releasedBinary builds spes from the repository's history, and keeps it in the user's cache.
-func releasedBinary() (string, error) {
+// binary builds spes from the repository's history, and keeps it in the user's cache.
+func (r release) binary() (string, error) {
 	cache, err := os.UserCacheDir()
 	if err != nil {
 		return "", err
 	}
-	binary := filepath.Join(cache, "spes", "spes-"+released)
+	binary := filepath.Join(cache, "spes", "spes-"+r.commit)
 	if _, err := os.Stat(binary); err == nil {
 		return binary, nil
 	}
@@ -43,16 +51,27 @@ trap 'rm -rf "$work"' EXIT
 git -C .. archive --output "$work/source.tar" "$0"
 tar -x -C "$work" -f "$work/source.tar"
 CGO_ENABLED=0 go build -C "$work" -buildvcs=false -o spes ./cmd/spes
-mv "$work/spes" "$1"`, released, binary)
+mv "$work/spes" "$1"`, r.commit, binary)
 }
 
-// legacy is what the released agent left behind when it was killed.
+func (w *world) startReleased(r release) {
+	w.Helper()
+	binary, err := r.binary()
+	w.must(err)
+	// The wrapper drops the present binary from the command line.
+	w.agent.Wrapper = []string{"sh", "-c", `shift; exec "$0" "$@"`, binary}
+	w.must(w.agent.Start())
+	w.agent.Wrapper = nil
+}
+
+// legacy is what a released agent left behind when it was killed.
 type legacy struct {
 	*world
-	frozen, stopped, monitored, onFaasd *rig.Function
-	frozenHeap                          string
-	frozenPID                           int
-	counted                             []api.Function
+	release
+	sleeper, stopped, monitored, onFaasd *rig.Function
+	sleeperHeap                          string
+	sleeperPID                           int
+	counted                              []api.Function
 }
 
 const (
@@ -60,30 +79,31 @@ const (
 	stoppedLabel = "spes.stopped"
 )
 
-func leaveLegacy(t *testing.T) legacy {
+func afterEachRelease(t *testing.T, test func(legacy)) {
 	t.Parallel()
-	l := legacy{world: newWorld(t, "slot = \"200ms\"\npolicy = \"fixed\"\nfixed.keep_alive = 10000")}
-	binary, err := releasedBinary()
-	l.must(err)
-	// The wrapper drops the present binary from the command line.
-	l.agent.Wrapper = []string{"sh", "-c", `shift; exec "$0" "$@"`, binary}
-	l.must(l.agent.Start())
-	l.agent.Wrapper = nil
+	for _, r := range releases {
+		t.Run(r.commit, func(t *testing.T) { test(leaveLegacy(t, r)) })
+	}
+}
 
-	l.frozen, l.stopped = l.deploy(rig.Spec{Name: "frozen"}), l.deploy(rig.Spec{Name: "stopped"})
+func leaveLegacy(t *testing.T, r release) legacy {
+	t.Parallel()
+	l := legacy{release: r, world: newWorld(t, "slot = \"200ms\"\npolicy = \"fixed\"\nfixed.keep_alive = 10000")}
+	l.startReleased(r)
+
+	l.sleeper, l.stopped = l.deploy(rig.Spec{Name: "sleeper"}), l.deploy(rig.Spec{Name: "stopped"})
 	l.monitored = l.deploy(rig.Spec{Name: "monitored"})
-	_, err = l.monitored.Container.SetLabels(l.monitored.Context(), labels(restartLabel, "running"))
-	l.must(err)
+	l.setLabel(l.monitored, restartLabel, "running")
 	l.onFaasd = l.deploy(rig.Spec{Name: "on-faasd", Network: rig.Faasd, Labels: labels("spes.evict", "stop")})
-	l.frozenHeap, l.frozenPID = l.get(l.frozen, "/heap"), l.pid(l.frozen)
-	all := []*rig.Function{l.frozen, l.stopped, l.monitored, l.onFaasd}
+	l.sleeperHeap, l.sleeperPID = l.get(l.sleeper, "/heap"), l.pid(l.sleeper)
+	all := []*rig.Function{l.sleeper, l.stopped, l.monitored, l.onFaasd}
 	for _, f := range all {
 		// More than the test makes after the kill, so that a store that was lost would show.
 		for range 20 {
 			l.get(f, "/")
 		}
 		l.eventually(func() error {
-			_, err := l.agent.Evict(t.Context(), f.String(), f != l.frozen)
+			_, err := l.agent.Evict(t.Context(), f.String(), f != l.sleeper)
 			return err
 		})
 		l.counted = append(l.counted, l.status(f))
@@ -99,7 +119,13 @@ func leaveLegacy(t *testing.T) legacy {
 	})
 	l.crashAgent()
 
-	l.must(expect(l.frozen.Frozen() && l.marked(), "a frozen and marked cgroup", l.frozen.Cgroup()))
+	if r.first {
+		l.must(expect(l.sleeper.Frozen() && l.marked(), "a frozen and marked cgroup", l.sleeper.Cgroup()))
+	} else {
+		_, swapped := l.sleeper.Mapped()
+		l.must(expect(l.counted[0].State == "hibernated" && swapped > 0, "a hibernated function with memory in swap", fmt.Sprint(swapped, l.counted[0])))
+		all = slices.DeleteFunc(all, func(f *rig.Function) bool { return f == l.onFaasd })
+	}
 	for _, f := range all[1:] {
 		l.must(expect(l.pid(f) == 0 && l.label(f, stoppedLabel) != "", "no task, and a record", f.ID))
 	}
@@ -121,7 +147,7 @@ func (l legacy) label(f *rig.Function, key string) string {
 }
 
 func (l legacy) marked() bool {
-	_, err := unix.Getxattr(l.frozen.Cgroup(), "trusted.spes.frozen", nil)
+	_, err := unix.Getxattr(l.sleeper.Cgroup(), "trusted.spes.frozen", nil)
 	return err == nil
 }
 
@@ -130,19 +156,21 @@ func (l legacy) expectUndone() {
 	l.Helper()
 	l.eventually(func() error {
 		errs := []error{
-			expect(!l.frozen.Frozen() && !l.marked(), "a thawed cgroup with no mark", l.frozen.Cgroup()),
+			expect(!l.sleeper.Frozen() && !l.marked(), "a thawed cgroup with no mark", l.sleeper.Cgroup()),
 			expect(l.label(l.monitored, restartLabel) == "running", "the restart label back", l.label(l.monitored, restartLabel)),
 		}
 		for _, f := range []*rig.Function{l.stopped, l.monitored, l.onFaasd} {
 			// Only faasd can give a task its network.
-			started, record := f != l.onFaasd, l.label(f, stoppedLabel)
+			started, record := f != l.onFaasd || !l.first, l.label(f, stoppedLabel)
 			errs = append(errs, expect(record == "" && (l.pid(f) != 0) == started,
 				fmt.Sprintf("%s with no record, and started: %t", f.ID, started), fmt.Sprintf("task %d, record %q", l.pid(f), record)))
 		}
 		return errors.Join(errs...)
 	})
-	l.must(expect(l.get(l.frozen, "/heap") == l.frozenHeap && l.pid(l.frozen) == l.frozenPID, "the same process and heap", l.pid(l.frozen)))
-	l.must(l.onFaasd.Start())
+	l.must(expect(l.get(l.sleeper, "/heap") == l.sleeperHeap && l.pid(l.sleeper) == l.sleeperPID, "the same process and heap", l.pid(l.sleeper)))
+	if l.first {
+		l.must(l.onFaasd.Start())
+	}
 	for _, f := range []*rig.Function{l.stopped, l.monitored, l.onFaasd} {
 		l.get(f, "/")
 	}
@@ -166,16 +194,37 @@ func (l legacy) expectHistory() {
 }
 
 func TestUpgradeByTheAgent(t *testing.T) {
-	l := leaveLegacy(t)
-	l.must(l.agent.Start())
-	l.expectUndone()
-	l.expectHistory()
+	afterEachRelease(t, func(l legacy) {
+		l.must(l.agent.Start())
+		l.expectUndone()
+		l.expectHistory()
+	})
 }
 
 func TestUpgradeByRelease(t *testing.T) {
-	l := leaveLegacy(t)
-	l.spes("release")
-	l.expectUndone()
-	l.must(l.agent.Start())
-	l.expectHistory()
+	afterEachRelease(t, func(l legacy) {
+		// Release needs no store.
+		aside := l.agent.StateDir + ".aside"
+		l.must(os.Rename(l.agent.StateDir, aside))
+		l.spes("release")
+		l.expectUndone()
+		l.must(errors.Join(os.Rename(aside, l.agent.StateDir), l.agent.Start()))
+		l.expectHistory()
+	})
+}
+
+// Only its gate vouches for a released agent's record, and a failed start removes the gate.
+func TestUpgradeOutlastsAFailedStart(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, byHand)
+	w.startReleased(releases[len(releases)-1])
+	f := w.deploy(rig.Spec{Name: "fragile", Args: []string{"-fail-if=/shared/broken"}})
+	w.stop(f)
+	w.crashAgent()
+	broken := filepath.Join(f.Dir, "broken")
+	w.must(os.WriteFile(broken, nil, 0o600))
+	w.refused("exited before it was ready", "release")
+	w.must(os.Remove(broken))
+	w.contains(w.spes("release"), "Started 1 ")
+	w.get(f, "/")
 }

@@ -1,7 +1,7 @@
 .PHONY: test-servers soak apidiff
 
-# The last release. Its exported names must keep compiling.
-RELEASED := b250e36
+# The releases. Their exported names must keep compiling.
+RELEASED := b250e36 354cf1f
 APIDIFF_VERSION := v0.0.0-20261211212107-2c960c75c82f
 APIDIFF := bin/apidiff-$(APIDIFF_VERSION)
 
