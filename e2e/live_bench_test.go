@@ -30,6 +30,7 @@ var (
 	liveFunctions = flag.Int("functions", 40, "how many functions the live replay has; a multiple of 8 gives equal shares")
 	livePolicy    = flag.String("policy", "spes", "the agent's policy in the live replay")
 	liveScored    = flag.Int("minutes", 120, "how many minutes of the trace the live replay scores")
+	liveLimit     = flag.Int("limit", 55, "the memory limit of the live replay's limited runs, in percent of what always-on holds")
 )
 
 // The replay: every 17th function of the trace, from the start of day 11, a minute to a slot.
@@ -48,14 +49,21 @@ type liveRun struct {
 	swap         rig.Swap
 	// keepAlive stops an idle task and starts it for a request, as a plain platform does.
 	keepAlive bool
+	// limited puts the whole node under one memory limit. An agent then has keep_warm.
+	limited bool
 }
+
+// The runs that others are compared with.
+const alwaysOnRun, plainSwapRun = "always-on", "plain-swap"
 
 func liveRuns() []liveRun {
 	return []liveRun{
-		{name: "always-on", swap: rig.NoSwap},
+		{name: alwaysOnRun, swap: rig.NoSwap},
 		{name: *livePolicy + "-disk", policy: *livePolicy, swap: rig.Disk},
 		{name: *livePolicy + "-zram", policy: *livePolicy, swap: rig.Zram},
 		{name: "keep-alive", swap: rig.NoSwap, keepAlive: true},
+		{name: plainSwapRun, swap: rig.Disk, limited: true},
+		{name: *livePolicy + "-limited", policy: *livePolicy, swap: rig.Disk, limited: true},
 	}
 }
 
@@ -121,11 +129,24 @@ func BenchmarkLive(b *testing.B) {
 		b.Run(run.name, func(b *testing.B) {
 			n := node
 			n.world = node.in(b)
-			result := n.replay(run)
+			var limit int64
+			if run.name != alwaysOnRun && len(results) == 0 {
+				b.Fatalf("every run is measured against %s: select it too, as in -bench 'Live/(%[1]s|%s)'", alwaysOnRun, run.name)
+			} else if run.limited {
+				limit = int64(results[0].heldMiB()*(1<<20)) * int64(*liveLimit) / 100
+			}
+			result := n.replay(run, limit)
 			results = append(results, result)
 			metrics := result.metrics(results[0], median(starts), len(n.functions))
-			if run.policy != "" {
+			// The simulator knows no limit.
+			if run.policy != "" && !run.limited {
 				n.addSimulated(metrics, result)
+			}
+			if run.limited {
+				metrics["limit-MiB"] = float64(limit) / (1 << 20)
+			}
+			if at := slices.IndexFunc(results, func(r *liveResult) bool { return r.name == plainSwapRun }); at >= 0 && run.limited && run.policy != "" {
+				result.addRatios(metrics, results[at])
 			}
 			report(b, metrics)
 			b.Log(result.byWorkload(n.functions, workloads))
@@ -169,13 +190,19 @@ func (n *liveNode) coldStarts() (total uint64) {
 	return total
 }
 
-func (n *liveNode) replay(run liveRun) *liveResult {
+// replay takes the limit of a limited run, in bytes.
+func (n *liveNode) replay(run liveRun, limit int64) *liveResult {
 	n.reboot(run.swap)
 	managed := run.policy != ""
 	if managed {
 		n.agent.Args = []string{"--slot", liveSlot.String(), "--policy", run.policy}
+		n.must(n.agent.Configure(fmt.Sprint("keep_warm = ", run.limited)))
 		n.must(n.agent.Start())
 		n.await(n.functions[len(n.functions)-1], "a known function", func(api.Function) bool { return true })
+	}
+	if run.limited {
+		defer func() { n.must(n.node.LiftMemoryLimit()) }()
+		n.must(n.node.LimitMemory(limit))
 	}
 	imported, live := n.frames[:liveTrainSlots-liveLeadIn], n.frames[liveTrainSlots-liveLeadIn:]
 	result := &liveResult{liveRun: run, shift: history.SlotAt(time.Now(), liveSlot) + 2 - live[0].Slot, usage: make([][]rig.Usage, *liveScored)}
@@ -191,8 +218,10 @@ func (n *liveNode) replay(run liveRun) *liveResult {
 			log := n.eventLog(liveSlot, n.described, imported, result.shift)
 			background.Go(func() { _, err := n.agent.Import(n.Context(), log); result.fail(err) })
 		}
-		if at == liveLeadIn && managed {
-			coldBefore, result.written = n.coldStarts(), -rig.SwapWritten()
+		if at == liveLeadIn {
+			if result.written = -rig.SwapWritten(); managed {
+				coldBefore = n.coldStarts()
+			}
 		}
 		if at >= liveLeadIn {
 			for _, f := range n.functions {
@@ -212,8 +241,8 @@ func (n *liveNode) replay(run liveRun) *liveResult {
 		}
 	}
 	background.Wait()
-	if managed {
-		result.cold, result.written = n.coldStarts()-coldBefore, result.written+rig.SwapWritten()
+	if result.written += rig.SwapWritten(); managed {
+		result.cold = n.coldStarts() - coldBefore
 	}
 	return result
 }
@@ -290,6 +319,14 @@ func (r *liveResult) allLatencies() []time.Duration {
 	return slices.Concat(slices.Collect(maps.Values(r.latencies))...)
 }
 
+func (r *liveResult) meanLatency() (mean time.Duration) {
+	took := r.allLatencies()
+	for _, one := range took {
+		mean += one / time.Duration(len(took))
+	}
+	return mean
+}
+
 // byWorkload shows where the memory and the slow requests are. The functions took the workloads in turn.
 func (r *liveResult) byWorkload(functions []*rig.Function, workloads []rig.Workload) string {
 	var table strings.Builder
@@ -313,11 +350,21 @@ func (r *liveResult) metrics(alwaysOn *liveResult, start time.Duration, function
 		"requests": float64(len(took)), "failed": float64(len(r.failures)), "cold": float64(r.cold),
 		"P50-ms": milliseconds(median(took)), "P50/always-on": float64(median(took)) / float64(median(alwaysOn.allLatencies())),
 		"P99-ms": milliseconds(quantile(took, 0.99)), "P99/start": float64(quantile(took, 0.99)) / float64(start),
+		"mean-ms": milliseconds(r.meanLatency()), "written-MiB": float64(r.written) / (1 << 20),
 		"held-MiB": r.heldMiB(), "%-of-always-on": 100 * r.heldMiB() / alwaysOn.heldMiB(), "functions/GiB": float64(functions) * 1024 / r.heldMiB(),
 		"agent-MiB":      meanMiB(func(u rig.Usage) int64 { return u.Agent }, r.usage...),
 		"containerd-MiB": meanMiB(func(u rig.Usage) int64 { return u.Containerd }, r.usage...),
 		"zram-MiB":       meanMiB(func(u rig.Usage) int64 { return u.Compressed }, r.usage...),
 		"written-GB/day": float64(r.written) / 1e9 * 1440 / float64(len(r.usage)),
+	}
+}
+
+// addRatios compares with plain swap under the same limit. Where that wrote nothing, there is no ratio of writes.
+func (r *liveResult) addRatios(metrics map[string]float64, plain *liveResult) {
+	metrics["mean/plain-swap"] = float64(r.meanLatency()) / float64(plain.meanLatency())
+	metrics["P99/plain-swap"] = float64(quantile(r.allLatencies(), 0.99)) / float64(quantile(plain.allLatencies(), 0.99))
+	if plain.written > 0 {
+		metrics["written/plain-swap"] = float64(r.written) / float64(plain.written)
 	}
 }
 

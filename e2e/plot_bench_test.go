@@ -30,7 +30,7 @@ func plot(results []*liveResult) string {
 	}
 	fmt.Fprintf(&svg, `<text x="%d" y="%d" text-anchor="middle">minute of the trace's day 11</text>`+"\n", left+width/2, top+height+34)
 	for at, result := range results {
-		colour := []string{"#555555", "#0072b2", "#009e73", "#d55e00"}[at]
+		colour := []string{"#555555", "#0072b2", "#009e73", "#d55e00", "#e69f00", "#cc79a7"}[at]
 		fmt.Fprintf(&svg, `<polyline fill="none" stroke="%s" stroke-width="1.5" points="`, colour)
 		for slot, samples := range result.usage {
 			fmt.Fprintf(&svg, "%.0f,%.0f ", x(slot), y(meanMiB(rig.Usage.Total, samples)))

@@ -11,6 +11,9 @@ bench: need-root
 	@scripts/need-packages $(CONTAINER_PACKAGES) $(RUNTIME_PACKAGES)
 	go test -p 1 -timeout 90m -run '^$$' -bench '^BenchmarkTarget$(ONLY)' -benchtime 1x -v ./...
 
+# ONLY='plain-swap|spes-limited' picks runs, and FLAGS='-limit 40' sets the replay's flags. Only the
+# whole replay on its defaults redraws the manual's figure.
 bench-live: need-root
 	@scripts/need-packages $(CONTAINER_PACKAGES) $(RUNTIME_PACKAGES)
-	go test -timeout 90m -run '^$$' -bench '^BenchmarkLive$$' -benchtime 1x -v ./e2e -plot $(CURDIR)/docs/live.svg
+	go test -timeout 90m -run '^$$' -bench '^BenchmarkLive$$$(if $(ONLY),/^(always-on|$(ONLY))$$)' -benchtime 1x -v ./e2e \
+		$(if $(ONLY)$(FLAGS),$(FLAGS),-plot $(CURDIR)/docs/live.svg)

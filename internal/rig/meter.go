@@ -155,6 +155,36 @@ func (n *Node) Usage() Usage {
 	return usage
 }
 
+// LimitMemory puts all of a metered node under one limit, and leaves it to the kernel to make room.
+func (n *Node) LimitMemory(bytes int64) error {
+	// cgroup v1 refuses a limit that it cannot reclaim down to at once, and v2 kills to meet it.
+	const step = 16 << 20
+	return Await(time.Minute, func() error {
+		for limit := charged(n.cgroup()); ; {
+			limit = max(bytes, limit-step)
+			if err := n.setLimit(strconv.FormatInt(limit, 10)); err != nil || limit == bytes {
+				return err
+			}
+		}
+	})
+}
+
+// LiftMemoryLimit undoes LimitMemory.
+func (n *Node) LiftMemoryLimit() error {
+	if hybrid() {
+		return n.setLimit("-1")
+	}
+	return n.setLimit("max")
+}
+
+func (n *Node) setLimit(limit string) error {
+	control := "/memory.max"
+	if hybrid() {
+		control = "/memory.limit_in_bytes"
+	}
+	return os.WriteFile(controllerDir("memory", n.cgroup())+control, []byte(limit), 0)
+}
+
 // DaemonCPU returns the time used so far on a metered node by containerd with its shims, and by agents.
 func (n *Node) DaemonCPU() (containerd, agent time.Duration) {
 	return cpuUsed(n.cgroup() + "/" + containerdPart), cpuUsed(n.cgroup() + "/" + agentPart)
