@@ -81,6 +81,8 @@ type Container struct {
 	Netns       string
 	// Binds are the directories and files in it that are the host's.
 	Binds []string
+	// CgroupsPath is its cgroup as its spec names it: a path, or systemd's SLICE:PREFIX:NAME.
+	CgroupsPath string
 
 	Status                TaskStatus
 	PID                   int
@@ -107,9 +109,13 @@ func (c *Containerd) Inspect(ctx context.Context, ref Ref) (Container, error) {
 	container := Container{Ref: ref, Labels: record.Labels, Runtime: record.Runtime.Name, Created: record.CreatedAt, HostNetwork: true}
 	var spec struct {
 		Mounts []specs.Mount
-		Linux  struct{ Namespaces []specs.LinuxNamespace }
+		Linux  struct {
+			Namespaces  []specs.LinuxNamespace
+			CgroupsPath string
+		}
 	}
 	if record.Spec != nil && json.Unmarshal(record.Spec.GetValue(), &spec) == nil {
+		container.CgroupsPath = spec.Linux.CgroupsPath
 		for _, mount := range spec.Mounts {
 			if mount.Type == "bind" || slices.Contains(mount.Options, "bind") || slices.Contains(mount.Options, "rbind") {
 				container.Binds = append(container.Binds, mount.Destination)

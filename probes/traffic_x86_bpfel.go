@@ -23,6 +23,7 @@ type trafficConnection struct {
 	SentMs     uint32
 	PauseMs    uint32
 	BeatMs     uint32
+	AskedNs    uint64
 }
 
 type trafficPrefix struct {
@@ -41,6 +42,9 @@ type trafficWatch struct {
 	Internal      uint64
 	Execs         uint64
 	TerminatedAt  uint64
+	Answers       uint64
+	WaitedNs      uint64
+	LongestWaitNs uint64
 	CalledLocally uint64
 	Armed         uint32
 	Leading       uint32

@@ -135,7 +135,7 @@ func (p *Probes) register(w *Watch) (err error) {
 	atomic.StoreUint64(&w.shared.Cgroup, w.cgroup)
 	for _, counter := range []*uint64{
 		&w.shared.Calls, &w.shared.Traffic, &w.shared.Work, &w.shared.Ignored, &w.shared.Internal, &w.shared.Execs,
-		&w.shared.TerminatedAt, &w.shared.CalledLocally,
+		&w.shared.TerminatedAt, &w.shared.CalledLocally, &w.shared.Answers, &w.shared.WaitedNs, &w.shared.LongestWaitNs,
 	} {
 		atomic.StoreUint64(counter, 0)
 	}
@@ -189,6 +189,17 @@ func (w *Watch) InternalRequests() uint64 { return atomic.LoadUint64(&w.shared.I
 
 // Execs counts the programs started in the cgroup. It stays at zero with a SignalError.
 func (w *Watch) Execs() uint64 { return atomic.LoadUint64(&w.shared.Execs) }
+
+// Waits counts the requests over TCP that have been answered, and adds up their times from the last
+// byte of the request to the first of the answer.
+func (w *Watch) Waits() (answers uint64, waited time.Duration) {
+	return atomic.LoadUint64(&w.shared.Answers), time.Duration(atomic.LoadUint64(&w.shared.WaitedNs))
+}
+
+// TakeLongestWait returns the longest of those times since it was last called.
+func (w *Watch) TakeLongestWait() time.Duration {
+	return time.Duration(atomic.SwapUint64(&w.shared.LongestWaitNs, 0))
+}
 
 // TerminatedWithin tells whether the function was recently sent a signal to shut down.
 func (w *Watch) TerminatedWithin(period time.Duration) bool {

@@ -45,6 +45,8 @@ struct connection {
 	__u32 pause_ms;
 	// The silence before the function's last words, if those may be a heartbeat.
 	__u32 beat_ms;
+	// When the caller last sent part of a request that has no answer yet, or 0.
+	__u64 asked_ns;
 };
 
 // What a packet's data amounts to. Each includes those before it.

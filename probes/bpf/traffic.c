@@ -175,6 +175,19 @@ static __always_inline void note(struct watch *w, __u32 id, struct packet *p, en
 		count_call(w, id, p);
 }
 
+// note_wait takes the first byte of an answer. Two answers at once may leave the shorter wait as the longest.
+static __always_inline void note_wait(struct watch *w, struct connection *c)
+{
+	if (!c->asked_ns)
+		return;
+	__u64 wait = bpf_ktime_get_ns() - c->asked_ns;
+	c->asked_ns = 0;
+	if (wait > w->longest_wait_ns)
+		w->longest_wait_ns = wait;
+	__sync_fetch_and_add(&w->waited_ns, wait);
+	__sync_fetch_and_add(&w->answers, 1);
+}
+
 static __always_inline struct connection *connection_of(struct bpf_sock *sk)
 {
 	return bpf_sk_storage_get(&connections, sk, 0, BPF_SK_STORAGE_GET_F_CREATE);
@@ -226,6 +239,8 @@ int spes_ingress(struct __sk_buff *skb)
 			c->role = tcp_role(skb, w, sk, &p);
 		role = c->role;
 		meaning = role == ROLE_OUTBOUND ? hear_server(c, content) : hear_caller(c, tcp, content);
+		if (role == ROLE_SERVED)
+			c->asked_ns = bpf_ktime_get_ns();
 	}
 	note(w, id, &p, role, meaning, opening);
 	if (first && role == ROLE_SERVED && w->probed)
@@ -267,6 +282,8 @@ int spes_egress(struct __sk_buff *skb)
 	if (content == CONTENT_CONTROL)
 		return PASS;
 	follow_response(skb, data, c);
+	if (c->heard == HEARD_REQUEST || c->heard == HEARD_REMARK)
+		note_wait(w, c);
 	note(w, id, &p, c->role, speak(c, content), false);
 	return PASS;
 }

@@ -21,6 +21,11 @@ struct watch {
 	__u64 internal;
 	__u64 execs;
 	__u64 terminated_at;
+	// How long callers have waited for the first byte of an answer: how many, in all, and the
+	// longest since the agent last cleared it.
+	__u64 answers;
+	__u64 waited_ns;
+	__u64 longest_wait_ns;
 	// Set by a caller inside the function's own network namespace, whom no gate would see.
 	__u64 called_locally;
 	// Set by the agent; cleared here when the one event that each asks for is sent. armed has
