@@ -20,23 +20,24 @@ type agent struct {
 	background sync.WaitGroup
 
 	// The wake path uses these, and so never takes mu.
-	headroom *headroom
-	chains   *chains
-	gossip   *gossip
+	room   *room
+	chains *chains
+	gossip *gossip
 
 	mu       sync.Mutex // guards the rest
 	config   config.Config
 	calendar calendar
+	planning planning
 	*learner
 }
 
 // newAgent returns an agent that has yet to be given its fleet.
 func newAgent(settings config.Config, log *slog.Logger, clock clock, host host, recorder *recorder) *agent {
-	headroom := newHeadroom(clock)
-	chains := newChains(clock, headroom)
+	room := new(room)
+	chains := newChains(clock, room)
 	return &agent{
 		log: log, clock: clock, host: host, recorder: recorder, config: settings,
-		headroom: headroom, chains: chains, gossip: &gossip{log: log, clock: clock, chains: chains},
+		room: room, planning: planning{lastWithin: clock.steady()}, chains: chains, gossip: &gossip{log: log, clock: clock, chains: chains},
 		calendar: newCalendar(clock), learner: newLearner(recorder, log, settings.DryRun),
 	}
 }

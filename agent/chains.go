@@ -5,8 +5,8 @@ import "sync/atomic"
 // chains preloads, on the wake path, the functions that are called after another. It is safe
 // from any goroutine, and never blocks.
 type chains struct {
-	clock    clock
-	headroom *headroom
+	clock clock
+	room  *room
 	// after holds them by the name of the function that is called first.
 	after atomic.Pointer[map[string][]preloadTarget]
 }
@@ -20,8 +20,8 @@ type preloadTarget struct {
 	bytes int64
 }
 
-func newChains(clock clock, headroom *headroom) *chains {
-	c := &chains{clock: clock, headroom: headroom}
+func newChains(clock clock, room *room) *chains {
+	c := &chains{clock: clock, room: room}
 	c.after.Store(&map[string][]preloadTarget{})
 	return c
 }
@@ -52,7 +52,7 @@ func (c *chains) preload(target preloadTarget, why string) {
 		until = soonest
 	}
 	for _, i := range target.instances {
-		if !i.Snapshot().State.Asleep() || c.headroom.take(target.bytes) {
+		if !i.Snapshot().State.Asleep() || c.room.take(target.bytes) {
 			i.Preload(why, until)
 		}
 	}

@@ -72,8 +72,10 @@ func explainMemory(f api.Function, noSwap string) []string {
 	add(noSwap != "", "Sleep frees little of that, because "+noSwap+".", "")
 	add(f.WorkingSetBytes > 0, "Its working set, the memory that its calls need, is "+words.Size(f.WorkingSetBytes)+".",
 		"Its working set, the memory that its calls need, is learned when it wakes.")
-	add(f.WakeSeconds > 0, "A wake takes "+words.Span(time.Duration(f.WakeSeconds*float64(time.Second)))+", as measured.",
-		"No wake has been measured yet.")
+	span := func(seconds float64) string { return words.Span(time.Duration(seconds * float64(time.Second))) }
+	add(f.WakeSeconds > 0, "A caller who finds it asleep waits "+span(f.WakeSeconds)+" for an answer, as measured.",
+		"No caller's wait for a wake has been measured yet.")
+	add(f.Answers > 0, "Over "+words.Count(f.Answers, "answer")+", awake or not, callers have waited "+span(f.WaitedSeconds/float64(max(1, f.Answers)))+" on average.", "")
 	add(f.SuggestedRequestBytes > 0, "In Kubernetes, a memory request of "+words.Size(f.SuggestedRequestBytes)+" would cover it.", "")
 	return sentences
 }

@@ -9,7 +9,9 @@ import (
 	"time"
 
 	"github.com/spes/spes/agent/config"
+	"github.com/spes/spes/agent/internal/cgroup"
 	"github.com/spes/spes/agent/internal/paging"
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/state"
@@ -53,17 +55,24 @@ func (c *fakeContainer) Usage() paging.Usage {
 	if c.asleep {
 		out = 100 << 20
 	}
-	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, WorkingSet: 5 << 20, SuggestedRequest: 10 << 20}
+	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, WorkingSet: 5 << 20, SuggestedRequest: 10 << 20, NoSwap: c.noSwap}
 }
 
-func (c *fakeContainer) NoSwap() string                       { return c.noSwap }
+func (c *fakeContainer) Reading() (planner.Reading, []cgroup.Account) {
+	usage := c.Usage()
+	return planner.Reading{
+		Held: usage.Held(), Fixed: c.shim, Whole: usage.Warm, Heap: 100 << 20, Swapped: usage.Swapped, Left: cgroup.Unlimited,
+		WorkingSet: 100<<20 - c.trimmed, Asleep: c.asleep,
+	}, nil
+}
+
+func (c *fakeContainer) Follow(planner.Order)                 {}
 func (c *fakeContainer) Depths(bool) (hibernate, stop string) { return "", "" }
 func (c *fakeContainer) Want(wish lifecycle.Wish) {
 	c.asleep, c.unwanted = !wish.Load && !c.dryRun, !wish.Load
 }
-func (c *fakeContainer) Preload(string, time.Time)                { c.asleep, c.unwanted = false, false }
-func (c *fakeContainer) AwaitWarm(context.Context) error          { return nil }
-func (c *fakeContainer) Shed(ctx context.Context, _ string) error { return c.Evict(ctx, false) }
+func (c *fakeContainer) Preload(string, time.Time)       { c.asleep, c.unwanted = false, false }
+func (c *fakeContainer) AwaitWarm(context.Context) error { return nil }
 
 func (c *fakeContainer) Evict(context.Context, bool) error {
 	c.asleep = true
@@ -121,8 +130,9 @@ func (n *fakeNode) start() {
 	log := slog.New(slog.DiscardHandler)
 	skewed := clock{n.settings.Slot.Duration, time.Now, func() time.Time { return time.Now().Add(n.skew).Round(0) }}
 	n.agent = newAgent(n.settings, log, skewed, host{
-		memory: func() paging.NodeMemory { return n.memory },
-		paging: func() paging.NodeReport { return paging.NodeReport{Agent: 30 << 20} },
+		memory:  func() paging.NodeMemory { return n.memory },
+		paging:  func() paging.NodeReport { return paging.NodeReport{Agent: 30 << 20} },
+		setRoom: func(int64) {},
 	}, &recorder{store: opened, log: log})
 	n.fleet = n
 	n.begin()
@@ -149,7 +159,6 @@ func (n *fakeNode) remove(gone *fakeContainer) {
 func (n *fakeNode) pass(slots int) {
 	for range slots {
 		time.Sleep(n.clock.slotLength)
-		n.tick(n.t.Context())
-		n.background.Wait()
+		n.tick()
 	}
 }

@@ -6,7 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spes/spes/agent/internal/cgroup"
 	"github.com/spes/spes/agent/internal/paging"
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/agent/lifecycle"
 )
@@ -26,13 +28,13 @@ type instance interface {
 	Snapshot() lifecycle.Snapshot
 	Take() lifecycle.Tally
 	Usage() paging.Usage
-	NoSwap() string
+	Reading() (planner.Reading, []cgroup.Account)
+	Follow(planner.Order)
 	Depths(survey bool) (hibernate, stop string)
 	Want(lifecycle.Wish)
 	Preload(why string, until time.Time)
 	AwaitWarm(context.Context) error
 	Evict(ctx context.Context, stop bool) error
-	Shed(ctx context.Context, reason string) error
 }
 
 type managerFleet struct{ *lifecycle.Manager }

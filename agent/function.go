@@ -6,7 +6,9 @@ import (
 	"time"
 
 	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/lifecycle"
+	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/state"
 	"github.com/spes/spes/state/history"
 )
@@ -35,13 +37,15 @@ type function struct {
 	// rehearsal is nil except in a dry run.
 	rehearsal *rehearsal
 
-	// loaded is the policy's view, and wish what the instances were last told.
-	loaded    bool
-	wish      lifecycle.Wish
-	keepUntil history.Slot
-	// shedding is set while it is being evicted for its memory; sparedUntil follows a refusal.
-	shedding    bool
-	sparedUntil time.Time
+	// loaded and chance are the policy's view of this slot, and wish what follows from it. The
+	// planner may overrule that, and then says why. newWish is set until the instances have heard.
+	loaded, newWish bool
+	chance          float64
+	wish            lifecycle.Wish
+	why             planner.Reason
+	keepUntil       history.Slot
+	// weighed is the cost that the policy was last told.
+	weighed policy.Cost
 }
 
 var mostAwakeFirst = []lifecycle.State{
@@ -75,17 +79,6 @@ func (f *function) refusals(survey bool) (hibernate, stop string) {
 		return "it has no container", "it has no container"
 	}
 	return f.instances[0].Depths(survey)
-}
-
-func (f *function) want(wish lifecycle.Wish) {
-	f.wish = wish
-	for _, i := range f.instances {
-		i.Want(wish)
-	}
-	if f.rehearsal != nil {
-		refusal, _ := f.refusals(false)
-		f.rehearsal.asleep = !wish.Load && refusal == ""
-	}
 }
 
 func (f *function) asTarget(lag int) preloadTarget {

@@ -110,7 +110,7 @@ func (g *gossip) share(frame history.Frame, l *learner, room int64) {
 			leads[link.Follower] = append(leads[link.Follower], cluster.Lead{Leader: leader.Name, Lag: link.Lag})
 		}
 	}
-	sharer, shares := l.inner.(policy.Sharer)
+	sharer, shares := l.policy.(policy.Sharer)
 	var functions []cluster.Function
 	hosted := map[string]preloadTarget{}
 	for f := range l.functions() {

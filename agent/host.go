@@ -13,13 +13,16 @@ import (
 type host struct {
 	memory func() paging.NodeMemory
 	paging func() paging.NodeReport
+	// setRoom bounds what is read back, and moved has a value after any paging.
+	setRoom func(bytes int64)
+	moved   <-chan struct{}
 	// probes is nil, and probesErr says why, where eBPF cannot load.
 	probes    *probes.Probes
 	probesErr error
 }
 
 func openHost(pager *paging.Node, log *slog.Logger) host {
-	h := host{memory: paging.ReadNodeMemory, paging: pager.Report}
+	h := host{memory: pager.Memory, paging: pager.Report, setRoom: pager.SetRoom, moved: pager.Moved}
 	if _, h.probesErr = cgroup.UnifiedRoot(); h.probesErr == nil {
 		h.probes, h.probesErr = probes.Load()
 	}

@@ -20,9 +20,8 @@ type learner struct {
 	roster
 	recorder *recorder
 	log      *slog.Logger
-	// policy wraps inner, which is the one to ask for the optional interfaces.
-	policy *budget.Policy
-	inner  policy.Policy
+	policy   policy.Policy
+	costs    budget.MeanCost
 	// policyName is also the space of its records in the store.
 	policyName string
 	links      []policy.Link
@@ -62,6 +61,7 @@ func (l *learner) collect(instances []instance, slot history.Slot, now time.Time
 func (l *learner) forgetGone(before history.Slot) {
 	for _, f := range l.dropGone(before) {
 		l.policy.Remove(f.ID)
+		l.costs.Replace(f.weighed, policy.Cost{})
 		l.forgotten.Forget = append(l.forgotten.Forget, f.ID)
 		l.forgotten.Records = append(l.forgotten.Records, state.Record{Space: l.policyName, Key: f.Name})
 	}
@@ -76,11 +76,15 @@ func (l *learner) observe(frame history.Frame) {
 
 // weigh tells the policy what each function cost when it was last measured.
 func (l *learner) weigh(gossiping bool) {
-	sharer, shares := l.inner.(policy.Sharer)
+	sharer, shares := l.policy.(policy.Sharer)
+	weigher, weighs := l.policy.(policy.Weigher)
 	for f := range l.functions() {
 		cost := f.cost()
 		cost.Borrowed = gossiping && shares && sharer.Profile(f.ID).Borrowed()
-		l.policy.Weigh(f.ID, cost)
+		l.costs.Replace(f.weighed, cost)
+		if f.weighed = cost; weighs {
+			weigher.Weigh(f.ID, cost)
+		}
 	}
 }
 
@@ -91,7 +95,7 @@ func (l *learner) decide(slot history.Slot) (preloads []history.ID) {
 			preloads = append(preloads, change.ID)
 		}
 	}
-	if linker, ok := l.inner.(policy.Linker); ok {
+	if linker, ok := l.policy.(policy.Linker); ok {
 		l.links = linker.Links()
 	}
 	return preloads
@@ -106,7 +110,7 @@ func (l *learner) unsaved() state.Batch {
 			batch.Functions, f.unsaved = append(batch.Functions, f.Function), false
 		}
 	}
-	if keeper, ok := l.inner.(policy.Keeper); ok && !l.halfLearned {
+	if keeper, ok := l.policy.(policy.Keeper); ok && !l.halfLearned {
 		for _, record := range keeper.Save() {
 			batch.Records = append(batch.Records, state.Record{Space: l.policyName, Key: record.Key, Value: record.Value})
 		}
@@ -134,17 +138,16 @@ func (l *learner) rewind(slot history.Slot) (fromTheFuture bool) {
 
 // rebuild makes a new policy and gives it the stored history up to slot, and with restore what
 // the last one had learned.
-func (l *learner) rebuild(settings config.Config, ram int64, slot history.Slot, restore bool) {
+func (l *learner) rebuild(settings config.Config, slot history.Slot, restore bool) {
 	// The settings have been validated.
-	l.inner, _ = catalog.New(settings.Policy, settings.Policies())
-	l.policy = budget.New(l.inner, budget.Settings{Bytes: settings.MemoryBudget.Of(ram), KeepWarm: settings.KeepWarm})
+	l.policy, _ = catalog.New(settings.Policy, settings.Policies())
 	l.policyName, l.links = settings.Policy, nil
 	for f := range l.functions() {
 		f.loaded = false
 		l.policy.Add(f.ID, f.Function.Function)
 	}
 	l.halfLearned = l.recorder.flush() != nil
-	if keeper, ok := l.inner.(policy.Keeper); ok && restore {
+	if keeper, ok := l.policy.(policy.Keeper); ok && restore {
 		for _, record := range l.recorder.records(l.policyName) {
 			if err := keeper.Restore(policy.Record{Key: record.Key, Value: record.Value}); err != nil {
 				l.log.Debug("learning a record again", "key", record.Key, "error", err)
@@ -155,19 +158,15 @@ func (l *learner) rebuild(settings config.Config, ram int64, slot history.Slot, 
 	debug.FreeOSMemory()
 }
 
-// preloadTimers preloads, within room, the timers that are due in the given slot. A policy may
-// load a function for the slot of its call alone, but timers fire in a slot's first moments, and
-// many at once. The next decision confirms the preload or undoes it.
-func (l *learner) preloadTimers(due history.Slot, room int64) {
+// wishTimers wants the timers that are due in the given slot. A policy may load a function for the
+// slot of its call alone, but timers fire in a slot's first moments, and many at once. The next
+// decision confirms the preload or undoes it.
+func (l *learner) wishTimers(due history.Slot) {
 	for f := range l.functions() {
-		if f.wish.Load || len(f.instances) == 0 || f.awakeBytes() > room {
-			continue
-		}
 		if belief := l.policy.Describe(f.ID); belief.NextCall == due && belief.OnTimer() {
-			room -= f.awakeBytes()
-			wish := f.wish
-			wish.Load, wish.Predicted, wish.Lead = true, true, false
-			f.want(wish)
+			if f.chance = 1; !f.wish.Load {
+				f.wish.Load, f.wish.Predicted, f.wish.Lead, f.newWish = true, true, false, true
+			}
 		}
 	}
 }

@@ -26,25 +26,34 @@ func (a *agent) resume(slot history.Slot) {
 
 // relearn starts the policy anew from the stored history, and with restore from what it had learned.
 func (a *agent) relearn(restore bool) {
-	a.rebuild(a.config, a.host.memory().Total, a.calendar.slot, restore)
+	a.rebuild(a.config, a.calendar.slot, restore)
 	// So that status can tell the categories at once. The containers hear at the next slot.
 	a.weigh(a.gossip.on())
 	a.decide(a.calendar.slot)
 }
 
 func (a *agent) loop(ctx context.Context) {
-	for {
+	for pause := shortestTick; ; {
+		due := time.After(a.clock.untilDue())
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(min(a.clock.untilDue(), a.headroom.nextLook())):
-		case <-a.headroom.changed:
+		case <-due:
+		case <-time.After(pause):
+		case <-a.host.moved:
+			select {
+			case <-due:
+			case <-time.After(shortestTick):
+			}
 		}
-		a.tick(ctx)
+		if pause = longestTick; a.tick() {
+			pause = shortestTick
+		}
 	}
 }
 
-func (a *agent) tick(ctx context.Context) {
+// tick tells whether the next should come soon.
+func (a *agent) tick() (hurry bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.calendar.noteGaps(a.fleet)
@@ -62,11 +71,11 @@ func (a *agent) tick(ctx context.Context) {
 	case slot > a.calendar.slot:
 		a.turnSlot(slot)
 	}
-	a.holdToBudget(ctx)
 	if a.calendar.inHeadStart() {
-		a.refresh()
-		a.preloadTimers(a.calendar.slot+1, a.headroom.bytes.Load())
+		a.wishTimers(a.calendar.slot + 1)
 	}
+	a.plan()
+	return a.planning.hurry
 }
 
 // refresh brings the functions up to date with their containers.
@@ -91,7 +100,7 @@ func (a *agent) turnSlot(next history.Slot) {
 	a.fleet.Prune()
 	// Without containerd the functions are unknown, not gone.
 	if connected {
-		a.gossip.share(frame, a.learner, a.headroom.bytes.Load())
+		a.gossip.share(frame, a.learner, a.room.Load())
 		a.forgetGone(next - history.Slot(a.config.History))
 	}
 	a.weigh(a.gossip.on())
@@ -99,7 +108,7 @@ func (a *agent) turnSlot(next history.Slot) {
 	a.save(frame)
 }
 
-// apply tells every container what the policy has decided.
+// apply turns what the policy has decided into wishes.
 func (a *agent) apply(preloads []history.ID) {
 	a.chains.publish(a.learner)
 	slot := a.calendar.slot
@@ -107,18 +116,15 @@ func (a *agent) apply(preloads []history.ID) {
 		if len(f.instances) == 0 {
 			continue
 		}
-		next := a.policy.Describe(f.ID).NextCall
-		wish := lifecycle.Wish{
-			Load:      (f.loaded || slot < f.keepUntil) && (!f.view.State.Asleep() || !a.headroom.nodeShort),
+		belief := a.policy.Describe(f.ID)
+		next := belief.NextCall
+		f.chance, f.newWish, f.wish = belief.Chance, true, lifecycle.Wish{
+			Load:      f.loaded || slot < f.keepUntil,
 			Predicted: f.loaded && next == slot || slices.Contains(preloads, f.ID),
 			Distant:   a.config.StopAfter > 0 && (next == 0 || next-slot > history.Slot(a.config.StopAfter)),
 			NextCall:  a.clock.timeOf(next),
 			Lead:      a.chains.startsAt(f.Name) || a.gossip.announces(f.Name),
 		}
-		if a.config.DryRun && wish.Load != f.wish.Load {
-			a.log.Info("dry run: decided", "function", f.Name, "load", wish.Load)
-		}
-		f.want(wish)
 	}
 }
 

@@ -116,7 +116,7 @@ func TestUnobservedTimeIsNoWaitingTime(t *testing.T) {
 	step := func(by time.Duration) func(*fakeNode) {
 		return func(n *fakeNode) {
 			n.skew += by
-			n.tick(n.t.Context())
+			n.tick()
 		}
 	}
 	for name, gap := range map[string]func(*fakeNode){
@@ -243,7 +243,7 @@ func TestTimerIsWarmBeforeItsSlotBegins(t *testing.T) {
 			t.Fatal("it is loaded a whole slot early, so this shows nothing")
 		}
 		time.Sleep(n.clock.untilDue())
-		if n.tick(t.Context()); timer.asleep {
+		if n.tick(); timer.asleep {
 			t.Error("it is still asleep just before its slot")
 		}
 	})
@@ -265,8 +265,8 @@ func TestPressureShedsAndSkipsPreloads(t *testing.T) {
 		}
 		time.Sleep(2 * time.Second)
 		n.memory.Available = 16<<30/20 - 50<<20
-		n.tick(t.Context())
-		if n.background.Wait(); !idle.asleep || busy.asleep || timer.asleep {
+		n.tick()
+		if !idle.asleep || busy.asleep || timer.asleep {
 			t.Errorf("asleep: idle %t, busy %t, timer %t", idle.asleep, busy.asleep, timer.asleep)
 		}
 		n.pass(4)
@@ -295,7 +295,7 @@ func TestBudgetShedsTheIdleAndNotTheJustWoken(t *testing.T) {
 		}
 		woken.call()
 		for range 3 {
-			n.tick(t.Context())
+			n.tick()
 			time.Sleep(2 * time.Second)
 		}
 		if woken.asleep || !stale.asleep || fresh.asleep {

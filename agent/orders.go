@@ -12,7 +12,8 @@ import (
 // order does something to each container of a function, and returns the function afterwards.
 func (a *agent) order(verb, name string, do func(instance) error) (api.Function, error) {
 	a.mu.Lock()
-	a.refresh()
+	// The order goes by the plan for how far to shrink, and how much to read.
+	a.plan()
 	f, err := a.find(name)
 	if err != nil {
 		a.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/internal/words"
 	"github.com/spes/spes/state/history"
@@ -21,6 +22,8 @@ type situation struct {
 	// noRoom is set when the budget or the reserve would not admit a preload of it.
 	dryRun, keepWarm, noRoom bool
 	stopAfter                int
+	// why is set where the planner overrules the policy.
+	why planner.Reason
 }
 
 func (s situation) stopAsked() bool {
@@ -59,6 +62,8 @@ func (s situation) outlook() (reason, next string) {
 		return fmt.Sprintf("It stays warm until at least %s. %s", s.timeOfDay(slot), then)
 	}
 	switch view := s.view; {
+	case view.State.Asleep() && s.why != "":
+		return string(s.why), s.nextAsleep()
 	case view.State.Asleep():
 		return view.Reason, s.nextAsleep()
 	case view.State != lifecycle.Warm:
@@ -77,6 +82,8 @@ func (s situation) outlook() (reason, next string) {
 		return "it has been called since " + s.timeOfDay(s.slot), staysUntil(s.slot + 1)
 	case s.loaded:
 		return "the policy keeps it warm", staysUntil(s.slot + 1)
+	case s.why != "" && !view.Held:
+		return string(s.why), "It stays warm for as long as that holds."
 	case view.Held:
 		return "it was preloaded", "It stays warm until the preload has run its time. " + then
 	default:

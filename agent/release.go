@@ -10,7 +10,7 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/agent/config"
-	"github.com/spes/spes/agent/internal/paging"
+	"github.com/spes/spes/agent/internal/cgroup"
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/internal/words"
@@ -66,9 +66,9 @@ func releaseAlone(ctx context.Context, settings config.Config, owner string, out
 	return errors.Join(undoErr, err)
 }
 
-// undoEarlierAgent restores the swap limits that a killed agent had raised, and thaws what the
+// undoEarlierAgent restores the settings that a killed agent had lifted, and thaws what the
 // first release froze under the given state directory, or under any if that is empty.
 func undoEarlierAgent(stateDir string) (thawed int, err error) {
 	cgroups, err := lifecycle.ThawMarked(stateDir)
-	return len(cgroups), errors.Join(err, paging.RestoreSwapLimits())
+	return len(cgroups), errors.Join(err, cgroup.RestoreAll())
 }

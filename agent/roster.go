@@ -35,6 +35,8 @@ func (r *roster) functions() iter.Seq[*function] {
 
 func (r *roster) place(stored state.Function) *function {
 	f := &function{Function: stored, seen: max(stored.LastCall, stored.Since)}
+	// It stays as it is until the first decision.
+	f.wish.Load = true
 	if r.dryRun {
 		f.rehearsal = &rehearsal{}
 	}

@@ -145,10 +145,7 @@ func (a *agent) newManager(pager *paging.Node, latency *api.WakeLatency) (*lifec
 		a.gossip.announce(function)
 		a.chains.called(function)
 	}
-	options.Woke = func(depth lifecycle.Depth, took time.Duration) {
-		latency.Observe(string(depth), took)
-		a.headroom.lookSoon()
-	}
+	options.Woke = func(depth lifecycle.Depth, took time.Duration) { latency.Observe(string(depth), took) }
 	return lifecycle.NewManager(options), nil
 }
 

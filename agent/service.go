@@ -72,9 +72,9 @@ func (a *agent) reload(settings config.Config) {
 	a.host.ignore(a.config.Ignore, a.log)
 	a.config.Select = settings.Select
 	a.fleet.SetSelect(settings.Select)
+	a.config.MemoryBudget, a.config.KeepWarm = settings.MemoryBudget, settings.KeepWarm
 	unchanged := a.config
 	a.config.Policy, a.config.Settings = settings.Policy, settings.Settings
-	a.config.MemoryBudget, a.config.KeepWarm = settings.MemoryBudget, settings.KeepWarm
 	if !reflect.DeepEqual(a.config, unchanged) {
 		a.relearn(reflect.DeepEqual(old.Settings, settings.Settings))
 	}

@@ -27,7 +27,7 @@ func (f *function) measure() size {
 			// It has no task to measure.
 			usage.Warm = cmp.Or(view.WarmBytes, f.WarmBytes/int64(len(f.instances)))
 		}
-		held := usage.Resident + usage.Shim
+		held := usage.Held()
 		now.held, now.warm, now.swapped = now.held+held, now.warm+max(held, usage.Warm), now.swapped+usage.Swapped
 		now.workingSet, now.request = max(now.workingSet, usage.WorkingSet), max(now.request, usage.SuggestedRequest)
 	}

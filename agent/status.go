@@ -7,6 +7,7 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/agent/internal/paging"
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/internal/words"
@@ -78,7 +79,7 @@ func (a *agent) describe(f *function, node paging.NodeMemory, survey bool) (_ ap
 	now := situation{
 		view: f.view, noHibernate: hibernate, noStop: stop, clock: a.clock, slot: a.calendar.slot, nextCall: belief.NextCall,
 		called: f.thisSlot.Calls > 0, loaded: f.wish.Load && f.loaded, keepUntil: f.keepUntil,
-		dryRun: a.config.DryRun, keepWarm: a.config.KeepWarm, noRoom: f.awakeBytes() > a.headroom.bytes.Load(), stopAfter: a.config.StopAfter,
+		dryRun: a.config.DryRun, keepWarm: a.config.KeepWarm, noRoom: f.why == planner.NoRoom || f.awakeBytes() > a.room.Load(), why: f.why, stopAfter: a.config.StopAfter,
 	}
 	described := api.Function{
 		ID: f.Name, State: string(f.view.State), App: f.App, Trigger: f.Trigger, Replicas: len(f.instances),
@@ -92,6 +93,10 @@ func (a *agent) describe(f *function, node paging.NodeMemory, survey bool) (_ ap
 			{Name: string(lifecycle.DepthHibernate), Usable: hibernate == "", Why: hibernate},
 			{Name: string(lifecycle.DepthStop), Usable: stop == "", Why: stop},
 		},
+	}
+	for _, i := range f.instances {
+		reading, _ := i.Reading()
+		described.Answers, described.WaitedSeconds = described.Answers+reading.Answers, described.WaitedSeconds+reading.Waited.Seconds()
 	}
 	if now.called {
 		described.LastCall = a.clock.timeOf(a.calendar.slot)

@@ -39,7 +39,7 @@ func (a *agent) warnings(node paging.NodeMemory, report paging.NodeReport) []api
 		warn(api.WarnSwap, fmt.Sprintf("the budget for writes to swap, %s a day, is used up, so functions stay warm for longer; raise swap_writes_per_day, or use zram",
 			words.Size(report.WriteBudget)))
 	}
-	if a.headroom.overFor(time.Minute) {
+	if a.clock.since(a.planning.lastWithin) > time.Minute {
 		warn(api.WarnMemory, "for over a minute the budget or the reserve has not been met: what holds the memory is busy, pinned, cannot be paged out, or is no function")
 	}
 	if damage := a.recorder.store.Damage(); damage != "" {
@@ -76,7 +76,7 @@ func (r *roster) keptFromSwap() (sentences []string) {
 // noSwap says why paging the function out frees little. It is empty for one that is left whole anyway.
 func (f *function) noSwap() string {
 	for _, i := range f.instances {
-		if why := i.NoSwap(); why != "" && !f.pinned() {
+		if why := i.Usage().NoSwap; why != "" && !f.pinned() {
 			return why
 		}
 	}

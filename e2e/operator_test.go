@@ -23,7 +23,7 @@ func TestAnOperatorsFirstCommands(t *testing.T) {
 	var explanation api.Explanation
 	w.must(json.Unmarshal([]byte(w.spes("explain", "resize", "--json")), &explanation))
 	w.must(expect(explanation.Function.ColdStarts == 1 && explanation.Next != "", "the story as JSON", explanation))
-	w.contains(w.spes("explain", "resize"), "and 1 cold start.", "A wake takes")
+	w.contains(w.spes("explain", "resize"), "and 1 cold start.", "A caller who finds it asleep waits")
 
 	version, err := exec.Command(rig.Binary(), "--version").Output()
 	w.must(err)

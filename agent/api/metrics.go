@@ -18,7 +18,7 @@ type WakeLatency struct {
 func NewWakeLatency() *WakeLatency {
 	byDepth := prometheus.NewHistogramVec(prometheus.HistogramOpts{
 		Name:    "spes_wake_duration_seconds",
-		Help:    "Time taken to wake a function, by the depth of its sleep.",
+		Help:    "The longest that a caller waited in each wake, by the depth of the sleep.",
 		Buckets: []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30},
 	}, []string{"depth"})
 	return &WakeLatency{byDepth, byDepth}
@@ -127,6 +127,9 @@ func collectFunctions(out samples, functions []Function) {
 		warm      = out.gauge("spes_function_warm_memory_bytes", "Memory that a function would hold with nothing paged out.", "function")
 		needed    = out.gauge("spes_function_working_set_bytes", "Memory that a replica's calls need, or 0 until that is learned.", "function")
 		request   = out.gauge("spes_function_suggested_request_bytes", "A Kubernetes memory request for one replica, or 0 until that is learned.", "function")
+		answers   = out.counter("spes_function_answers_total", "Requests over TCP that a function's present tasks have answered.", "function")
+		waited    = out.counter("spes_function_waited_seconds_total", "Time that their callers waited for the first byte of an answer.", "function")
+		wakeWait  = out.gauge("spes_function_wake_wait_seconds", "What callers have lately waited when a function was asleep, or 0 until that is measured.", "function")
 		wouldWait = out.counter("spes_function_estimated_cold_starts_total", "Calls that would have waited, but for the dry run.", "function")
 		census    = out.gauge("spes_functions", "Managed functions.", "state", "category")
 	)
@@ -142,6 +145,9 @@ func collectFunctions(out samples, functions []Function) {
 		warm(float64(f.WarmMemoryBytes), f.ID)
 		needed(float64(f.WorkingSetBytes), f.ID)
 		request(float64(f.SuggestedRequestBytes), f.ID)
+		answers(float64(f.Answers), f.ID)
+		waited(f.WaitedSeconds, f.ID)
+		wakeWait(f.WakeSeconds, f.ID)
 		if f.Estimate != nil {
 			wouldWait(float64(f.Estimate.ColdStarts), f.ID)
 		}

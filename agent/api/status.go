@@ -138,6 +138,11 @@ type Function struct {
 	WorkingSetBytes       int64   `json:"working_set_bytes"`
 	SuggestedRequestBytes int64   `json:"suggested_request_bytes"`
 	WakeSeconds           float64 `json:"wake_seconds"`
+	// Answers counts the requests that its present tasks have answered over TCP, and WaitedSeconds
+	// adds up how long their callers waited for the first byte. WakeSeconds is such a wait too: the
+	// longest of a wake, averaged over the last few.
+	Answers       uint64  `json:"answers"`
+	WaitedSeconds float64 `json:"waited_seconds"`
 	// Estimate is nil except in a dry run.
 	Estimate *Estimate `json:"estimate,omitempty"`
 }

@@ -21,6 +21,8 @@ type census struct {
 	selected, swapLimited, noCgroup, leftAlone []string
 	// mislabelled maps a sentence about a label to the containers that have it.
 	mislabelled map[string][]string
+	// unfreeable does the same for any other reason why little can be paged out.
+	unfreeable map[string][]string
 }
 
 // checkContainerds fails only when none answers: a socket may be left from a platform that is gone.
@@ -30,7 +32,7 @@ func checkContainerds(ctx context.Context, settings config.Config) (containerds,
 	if len(sockets) == 0 {
 		return []finding{{gradeFail, platform.ErrNoSocket.Error(), "no function is found", mend}}, nil
 	}
-	found := census{mislabelled: map[string][]string{}}
+	found := census{mislabelled: map[string][]string{}, unfreeable: map[string][]string{}}
 	var silent []error
 	for _, socket := range sockets {
 		findings, err := found.take(ctx, socket, settings.Select)
@@ -86,10 +88,12 @@ func (c *census) add(ctx context.Context, client *probes.Containerd, member plat
 	if err != nil || container.Status != probes.TaskRunning && container.Status != probes.TaskPaused {
 		return
 	}
-	if group, err := cgroup.Of(container.PID, member.Group.SharedCgroup); err != nil {
+	if group, err := cgroup.Of(container.PID, container.CgroupsPath, member.Group.SharedCgroup); err != nil {
 		c.noCgroup = append(c.noCgroup, fmt.Sprintf("%s (%v)", parsed.Function, err))
 	} else if paging.SwapLimited(group) {
 		c.swapLimited = append(c.swapLimited, parsed.Function)
+	} else if why := paging.Unswappable(group); why != "" {
+		c.unfreeable[why] = append(c.unfreeable[why], parsed.Function)
 	}
 }
 
@@ -111,6 +115,10 @@ func (c *census) findings(settings paging.Settings) (findings []finding) {
 	if c.noCgroup != nil {
 		findings = append(findings, finding{gradeWarn, "no usable cgroup: " + words.Some(c.noCgroup), "these are never evicted",
 			"run them with runc 1.1 or later, each in a cgroup of its own"})
+	}
+	for _, why := range slices.Sorted(maps.Keys(c.unfreeable)) {
+		findings = append(findings, finding{gradeWarn, words.Some(c.unfreeable[why]) + ": " + why,
+			"almost nothing can be freed from them", "change that, or label them spes.evict=never"})
 	}
 	switch {
 	case c.swapLimited == nil:

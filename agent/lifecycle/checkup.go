@@ -38,6 +38,6 @@ func byLabels(ref probes.Ref, containerLabels map[string]string) platform.Group 
 // SwapLimited tells whether a limit on a task's cgroup, or on one above it, keeps some of its
 // memory out of swap. It fails for a task that has no cgroup of its own.
 func SwapLimited(pid int) (bool, error) {
-	group, err := cgroup.Of(pid, false)
+	group, err := cgroup.Of(pid, "", false)
 	return err == nil && paging.SwapLimited(group), err
 }

@@ -23,7 +23,7 @@ type Snapshot struct {
 	WokenBy string
 	// Notes is what else its platform has to say of it, or empty.
 	Notes string
-	// WarmBytes is what it held when it was last evicted, and WakeTime what a wake has taken.
+	// WarmBytes is what it held when it was last evicted, and WakeTime what callers have waited for a wake.
 	WarmBytes int64
 	WakeTime  time.Duration
 }
@@ -64,12 +64,7 @@ func (i *Instance) Memory() (resident, swapped int64) {
 }
 
 // NoSwap says why paging the instance out would free little, or is empty.
-func (i *Instance) NoSwap() string {
-	if _, known := i.look(); known.task.paged() {
-		return known.task.pager.NoSwap()
-	}
-	return ""
-}
+func (i *Instance) NoSwap() string { return i.Usage().NoSwap }
 
 // Depths says why the agent would not hibernate the instance, and why it would not stop it. An
 // empty answer means that it would. With survey it takes a new look at the sockets first.

@@ -11,6 +11,7 @@ import (
 	"github.com/spes/spes/agent/internal/cgroup"
 	"github.com/spes/spes/agent/internal/machine"
 	"github.com/spes/spes/agent/internal/paging"
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/agent/internal/stopping"
 	"github.com/spes/spes/probes"
@@ -25,7 +26,8 @@ const shutdownTime = time.Minute
 
 // task is what the agent holds of a running group. The methods that only ask take a nil one.
 type task struct {
-	pid int
+	pid    int
+	opened time.Time
 	// cgroup and pager are nil when it has no cgroup of its own.
 	cgroup *cgroup.Group
 	pager  *paging.Pager
@@ -33,24 +35,31 @@ type task struct {
 	watch     *probes.Watch
 	unwatched error
 
+	// lesson belongs to the worker.
+	lesson lesson
+
 	mu sync.Mutex // guards the rest
+	// order is the planner's last, whose move is cleared once it is done. unfetched follows a wake that lacked room.
+	order     planner.Order
+	unfetched bool
+	// reading is the last one, taken at readAt with the cgroup charged for charged.
+	reading planner.Reading
+	readAt  time.Time
+	charged int64
 	// use is what the last survey found.
 	use *stopping.Use
 	// lastOutbound is when it was last seen with a connection of its own making.
 	lastOutbound time.Time
 }
 
-func (i *Instance) openTask(pid int, group platform.Group) *task {
-	t := &task{pid: pid}
-	if t.cgroup, t.unwatched = cgroup.Of(pid, group.SharedCgroup); t.unwatched != nil {
+func (i *Instance) openTask(pid int, cgroupsPath string, group platform.Group) *task {
+	t := &task{pid: pid, opened: time.Now()}
+	if t.cgroup, t.unwatched = cgroup.Of(pid, cgroupsPath, group.SharedCgroup); t.unwatched != nil {
 		return t
 	}
 	t.pager, t.unwatched = i.manager.Paging.Pager(t.cgroup), errors.New("eBPF is not available")
 	if i.manager.Probes != nil {
 		t.watch, t.unwatched = i.manager.Probes.Watch(t.cgroup.Dir, wakePath{i})
-	}
-	if t.watched() {
-		t.pager.Heed(paging.Signs{Ignored: t.watch.IgnoredRequests, Internal: t.watch.InternalRequests, Execs: t.watch.Execs, Exiting: t.exiting})
 	}
 	if t.watched() && group.Probed {
 		// The shim is in the node's network namespace, even if the agent is in a pod's.

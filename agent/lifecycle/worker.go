@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/spes/spes/agent/internal/machine"
-	"github.com/spes/spes/agent/internal/paging"
 	"github.com/spes/spes/agent/internal/stopping"
 	"github.com/spes/spes/probes"
 )
@@ -64,16 +63,11 @@ func (w *worker) do(ctx context.Context, job machine.Job) machine.Event {
 		return machine.PagedOut{}
 	case machine.PageIn:
 		defer w.endTurn()
-		if t.paged() {
-			t.pager.PageIn(ctx, job.Preload)
-		}
+		w.pageIn(ctx, job.Preload)
 		w.log.Debug("woken", "by", w.Snapshot().WokenBy)
 		return machine.PagedIn{}
 	case machine.Tend:
-		if !t.watched() {
-			return machine.Tended{Again: time.Hour}
-		}
-		return machine.Tended{Again: t.pager.Tend(ctx, paging.Activity{Asleep: job.Asleep, Calls: t.watch.Calls()})}
+		return machine.Tended{Again: w.tend(ctx, job)}
 	case machine.AwaitTurn:
 		w.endTurn()
 		w.endTurn = w.manager.preloads.enter(ctx, w.facts.labels.Priority)
@@ -115,7 +109,7 @@ func (w *worker) setTask(next *task) {
 
 func (w *worker) adoptTask(pid int) {
 	w.setTask(nil)
-	t := w.openTask(pid, w.facts.group)
+	t := w.openTask(pid, w.facts.container.CgroupsPath, w.facts.group)
 	if !t.watched() && w.manager.Probes != nil && t.runs() {
 		w.log.Warn("this container's requests cannot be seen, so it is never evicted", "error", t.unwatched)
 	}
@@ -133,10 +127,7 @@ func (w *worker) survey(intent machine.Intent) machine.Surveyed {
 	case use.Active != "" && !view.Paused:
 		return machine.Surveyed{NoSleep: machine.Busy(use.Active)}
 	}
-	return machine.Surveyed{
-		NoStop: w.stopObstacle(known, use, intent), NoSwap: known.task.pager.NoSwap() != "",
-		NotWorthIt: known.task.pager.NotWorthSleeping(max(0, time.Until(view.Wish.NextCall))),
-	}
+	return machine.Surveyed{NoStop: w.stopObstacle(known, use, intent), NoSwap: w.NoSwap() != ""}
 }
 
 // weigh remembers what the function would hold with nothing paged out.
@@ -151,6 +142,6 @@ func (w *worker) pageOut(ctx context.Context) {
 	if err := w.backlogs.Widen(t.pid, t.cgroup.Processes()); err != nil {
 		w.log.Debug("its accept queues stay as they are", "error", err)
 	}
-	t.pager.PageOut(ctx)
+	w.shrink(ctx)
 	w.log.Debug("paged out", "interrupted", errors.Is(ctx.Err(), context.Canceled))
 }

@@ -37,16 +37,16 @@ func UnifiedRoot() (string, error) { return unifiedRoot() }
 type Group struct {
 	// Dir is its v2 directory.
 	Dir string
-	// MemoryV1 is its directory in the memory controller, where that is on v1.
-	MemoryV1 string
-	// freezerV1 is the same for the freezer.
+	Account
+	// freezerV1 is its directory in the freezer, where that is on v1.
 	freezerV1 string
 	// Parent is the process that started the task: under containerd, its shim.
 	Parent int
 }
 
-// Of returns the cgroup of a task or, with above, the parent of that cgroup, as for a pod.
-func Of(pid int, above bool) (*Group, error) {
+// Of returns the cgroup of a task or, with above, the parent of that cgroup, as for a pod. named is
+// the cgroup as the container's spec names it, or empty: an init such as systemd moves below that.
+func Of(pid int, named string, above bool) (*Group, error) {
 	root, err := UnifiedRoot()
 	if err != nil {
 		return nil, err
@@ -63,24 +63,32 @@ func Of(pid int, above bool) (*Group, error) {
 	if err != nil {
 		return nil, err
 	}
-	if above {
-		for controller, own := range paths {
-			paths[controller] = path.Dir(own)
+	for controller, own := range paths {
+		if paths[controller] = upTo(own, named); above {
+			paths[controller] = path.Dir(paths[controller])
 		}
 	}
-	inV1 := func(controller string) string {
-		if paths[controller] == "" {
-			return ""
-		}
-		return filepath.Join(mount, controller, paths[controller])
+	group := &Group{Dir: filepath.Join(root, paths[unified]), Account: accountAt(paths), Parent: stat.PPID}
+	if paths["freezer"] != "" {
+		group.freezerV1 = filepath.Join(mount, "freezer", paths["freezer"])
 	}
-	group := &Group{Dir: filepath.Join(root, paths[unified]), MemoryV1: inV1("memory"), freezerV1: inV1("freezer"), Parent: stat.PPID}
 	for _, outsider := range []int{stat.PPID, os.Getpid()} {
 		if theirs, _ := pathsOf(outsider); strings.HasPrefix(theirs[unified]+"/", strings.TrimSuffix(paths[unified], "/")+"/") {
 			return nil, errors.New("it has no cgroup v2 of its own (on hybrid cgroups that takes runc 1.1 or later)")
 		}
 	}
 	return group, nil
+}
+
+// upTo cuts a cgroup's path after the first part that a spec names, since the container names the later ones.
+func upTo(own, named string) string {
+	if parts := strings.Split(named, ":"); len(parts) == 3 {
+		named = parts[1] + "-" + parts[2] + ".scope"
+	}
+	if before, _, found := strings.Cut(own+"/", path.Join("/", named)+"/"); found {
+		return before + path.Join("/", named)
+	}
+	return own
 }
 
 // unified stands for cgroup v2 among the names of v1's controllers.
@@ -105,14 +113,14 @@ func pathsOf(pid int) (map[string]string, error) {
 	return paths, err
 }
 
-// Dirs lists the v2 directories of the group, each before those below it.
-func (g *Group) Dirs() (dirs []string) {
+// Tree lists a cgroup's directory and those below it, each before its own children.
+func Tree(top string) (dirs []string) {
 	// A directory's links count its subdirectories, which spares most groups the walk.
 	var stat unix.Stat_t
-	if unix.Stat(g.Dir, &stat) == nil && stat.Nlink == 2 {
-		return []string{g.Dir}
+	if unix.Stat(top, &stat) == nil && stat.Nlink == 2 {
+		return []string{top}
 	}
-	_ = filepath.WalkDir(g.Dir, func(dir string, entry fs.DirEntry, err error) error {
+	_ = filepath.WalkDir(top, func(dir string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() {
 			dirs = append(dirs, dir)
 		}
@@ -123,7 +131,7 @@ func (g *Group) Dirs() (dirs []string) {
 
 // Processes lists the group's processes in ascending order.
 func (g *Group) Processes() (pids []int) {
-	for _, dir := range g.Dirs() {
+	for _, dir := range Tree(g.Dir) {
 		for field := range strings.FieldsSeq(Read(dir, "cgroup.procs")) {
 			if pid, _ := strconv.Atoi(field); pid > 0 {
 				pids = append(pids, pid)
@@ -136,7 +144,15 @@ func (g *Group) Processes() (pids []int) {
 
 // CPUTime returns the processor time that the group has used.
 func (g *Group) CPUTime() time.Duration {
-	return time.Duration(valueOf(Read(g.Dir, "cpu.stat"), "usage_usec")) * time.Microsecond
+	return time.Duration(ValueOf(Read(g.Dir, "cpu.stat"), "usage_usec")) * time.Microsecond
+}
+
+// Stalled returns the time for which some of the group has waited for memory, or zero without PSI.
+func (g *Group) Stalled() time.Duration {
+	some, _, _ := strings.Cut(Read(g.Dir, "memory.pressure"), "\n")
+	_, total, _ := strings.Cut(some, "total=")
+	micros, _ := strconv.ParseInt(total, 10, 64)
+	return time.Duration(micros) * time.Microsecond
 }
 
 // Frozen tells whether the group is paused, as runc does it.
@@ -145,24 +161,4 @@ func (g *Group) Frozen() bool {
 		return Read(g.freezerV1, "freezer.state") == "FROZEN"
 	}
 	return Read(g.Dir, "cgroup.freeze") == "1"
-}
-
-// Resident returns the bytes of RAM charged to the group, swap cache and zswap included.
-func (g *Group) Resident() int64 {
-	dir, name := g.Dir, "memory.current"
-	if g.MemoryV1 != "" {
-		dir, name = g.MemoryV1, "memory.usage_in_bytes"
-	}
-	bytes, _ := strconv.ParseInt(Read(dir, name), 10, 64)
-	return bytes
-}
-
-// DirOf returns the v2 directory of a process, or "" if it is gone.
-func DirOf(pid int) string {
-	root, _ := UnifiedRoot()
-	paths, err := pathsOf(pid)
-	if err != nil {
-		return ""
-	}
-	return filepath.Join(root, paths[unified])
 }

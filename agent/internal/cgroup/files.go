@@ -3,6 +3,7 @@ package cgroup
 import (
 	"bytes"
 	"errors"
+	"io/fs"
 	"strconv"
 	"strings"
 
@@ -31,8 +32,21 @@ func Read(dir, name string) string {
 	}
 }
 
-// valueOf finds a key's number in lines of a key, a space and a number. It is zero if absent.
-func valueOf(text, key string) int64 {
+// Write sets a control file.
+func Write(dir, name, value string) error {
+	fd, err := unix.Open(dir+"/"+name, unix.O_WRONLY|unix.O_TRUNC|unix.O_CLOEXEC, 0)
+	if err == nil {
+		_, err = unix.Write(fd, []byte(value))
+		unix.Close(fd)
+	}
+	if err != nil {
+		return &fs.PathError{Op: "write", Path: dir + "/" + name, Err: err}
+	}
+	return nil
+}
+
+// ValueOf finds a key's number in lines of a key, a space and a number. It is zero if absent.
+func ValueOf(text, key string) int64 {
 	for line := range strings.Lines(text) {
 		if rest, found := strings.CutPrefix(line, key); found && strings.HasPrefix(rest, " ") {
 			value, _ := strconv.ParseInt(strings.TrimSpace(rest), 10, 64)

@@ -1,7 +1,7 @@
 package cgroup
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"runtime"
 	"strconv"
@@ -12,69 +12,64 @@ import (
 )
 
 const (
-	// reclaimStep is how much is reclaimed between two looks at whether to go on.
-	reclaimStep = 4 << 20
 	// shortestTurn is about the time in which the kernel frees a few hundred kilobytes.
 	shortestTurn = 100 * time.Microsecond
-	longestTurn  = 30 * time.Millisecond
-	// stalled is how long turns may free nothing. They may be waiting for a processor or a disk.
-	stalled = 5 * time.Second
+	// turns double, so together they take 100 ms.
+	turns = 10
 )
 
-// Reclaim frees about so many bytes of the group's least recently used memory, or as much as the
-// kernel can. It sets no limit, so it can never make an allocation fail.
-func (g *Group) Reclaim(ctx context.Context, bytes int64) {
-	if g.MemoryV1 != "" {
-		g.reclaimV1(ctx, bytes)
-		return
+// Reclaim frees about so many bytes of the least recently used memory. It frees less while pages are
+// on their way to a disk. It sets no limit, so it can never make an allocation fail. The error is
+// fs.ErrNotExist on cgroup v2 before Linux 5.19.
+func (a Account) Reclaim(bytes int64) error {
+	if a.OnV1() {
+		return a.reclaimV1(bytes)
 	}
-	fd, err := unix.Open(g.Dir+"/memory.reclaim", unix.O_WRONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return
+	request := strconv.FormatInt(bytes, 10)
+	if a.Swappiness() == "0" {
+		request += " swappiness=" + UsualSwappiness
 	}
-	defer unix.Close(fd)
-	for ; bytes > 0 && ctx.Err() == nil; bytes -= reclaimStep {
-		if _, err := unix.Write(fd, strconv.AppendInt(nil, min(bytes, reclaimStep), 10)); err != nil && !errors.Is(err, unix.EINTR) {
-			return
-		}
+	if err := Write(string(a), "memory.reclaim", request); !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EINTR) {
+		return err
 	}
+	return nil
 }
 
+// UsualSwappiness stands in for 0, at which reclaim leaves the heap alone.
+const UsualSwappiness = "60"
+
+// Swappiness is the cgroup's own on v1, and the node's on v2.
+func (a Account) Swappiness() string {
+	return cmp.Or(Read(string(a), "memory.swappiness"), Read("/proc/sys/vm", "swappiness"))
+}
+
+// ReclaimsHeap is false where swappiness is 0 and cannot be overridden: on v2 before Linux 6.11.
+func (a Account) ReclaimsHeap() bool { return a.OnV1() || a.Swappiness() != "0" || a.Reclaim(0) == nil }
+
 // reclaimV1 runs memory.force_empty in turns. That takes no amount, and only a signal ends it early.
-func (g *Group) reclaimV1(ctx context.Context, bytes int64) {
-	fd, err := unix.Open(g.MemoryV1+"/memory.force_empty", unix.O_WRONLY|unix.O_CLOEXEC, 0)
+func (a Account) reclaimV1(bytes int64) error {
+	fd, err := unix.Open(string(a)+"/memory.force_empty", unix.O_WRONLY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return
+		return err
 	}
 	defer unix.Close(fd)
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	timer, err := newThreadTimer()
 	if err != nil {
-		return
+		return err
 	}
 	defer timer.delete()
-	resident, progress := g.Resident(), time.Now()
-	for turn := shortestTurn; bytes > 0 && time.Since(progress) < stalled && ctx.Err() == nil; {
-		if timer.every(turn) != nil {
-			return
+	for target, turn := a.Resident()-bytes, 0; turn < turns && a.Resident() > target; turn++ {
+		if err := timer.every(shortestTurn << turn); err != nil {
+			return err
 		}
 		_, err := unix.Write(fd, []byte("1"))
-		if timer.every(0) != nil || !errors.Is(err, unix.EINTR) {
-			return
-		}
-		before := resident
-		resident = g.Resident()
-		freed := max(0, before-resident)
-		if bytes -= freed; freed > 0 {
-			progress = time.Now()
-		}
-		if aim := min(bytes, reclaimStep); freed < aim/4 || freed == 0 {
-			turn = min(2*turn, longestTurn)
-		} else if freed > aim {
-			turn = max(shortestTurn, turn/2)
+		if _ = timer.every(0); !errors.Is(err, unix.EINTR) {
+			return err
 		}
 	}
+	return nil
 }
 
 // threadTimer interrupts the thread that made it, with the signal that the Go runtime sends itself.

@@ -19,7 +19,9 @@ type Wish struct {
 type demand struct {
 	wish Wish
 	// evicted is an eviction by order, which overrules the wish.
-	evicted   bool
+	evicted bool
+	// pressed is set while others wait for its memory.
+	pressed   bool
 	holdUntil time.Time
 	// judged counts the calls that are no longer a reason.
 	judged uint64

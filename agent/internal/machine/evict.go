@@ -10,6 +10,9 @@ import (
 // busyCPU is the share of a core that counts as real work.
 const busyCPU = 0.05
 
+// sparedFor is how long a group that could not be evicted is passed over for others.
+const sparedFor = 2 * time.Second
+
 // eviction is the way from warm to asleep, for one task.
 type eviction struct {
 	attempt attempt
@@ -19,6 +22,8 @@ type eviction struct {
 	asleepSince time.Time
 	// unstoppable is what a stop has run into. Only an order tries again.
 	unstoppable string
+	// refusedAt is when an attempt last failed.
+	refusedAt time.Time
 }
 
 // attempt is one look at whether the group may go a step deeper.
@@ -137,8 +142,6 @@ type Surveyed struct {
 	NoSleep, NoStop error
 	// NoSwap is set when paging out would free little.
 	NoSwap bool
-	// NotWorthIt says why this sleep would cost more than it saves, or is empty.
-	NotWorthIt string
 }
 
 func (e Surveyed) apply(s *step) {
@@ -164,8 +167,6 @@ func (e Surveyed) apply(s *step) {
 		s.refuse(noStop)
 	case s.phase == Hibernated:
 		s.eviction.attempt, s.eviction.resting = attempt{}, true
-	case e.NotWorthIt != "" && !s.order.evicting:
-		s.refuse(Unfit(e.NotWorthIt))
 	default:
 		if s.fallAsleep(Hibernating); intent != Unasked {
 			s.story.reason += "; it is hibernated and not stopped, because " + Why(noStop)
@@ -214,7 +215,7 @@ func (PagedOut) apply(s *step) {
 
 // refuse ends the attempt, and decides when the next begins.
 func (s *step) refuse(err error) {
-	s.eviction.attempt = attempt{}
+	s.eviction.attempt, s.eviction.refusedAt = attempt{}, s.now
 	switch {
 	case s.order.evicting:
 		s.failLook(err)

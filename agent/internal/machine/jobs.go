@@ -27,10 +27,11 @@ type (
 		job
 		Preload bool
 	}
-	// Tend pages out what it has stopped using: Tended.
+	// Tend measures it, learns from its wake, and does what the planner has ordered: Tended.
 	Tend struct {
 		job
-		Asleep bool
+		// No page may be moved of one that is Untouched.
+		Asleep, Untouched bool
 	}
 	// AwaitTurn waits until the node has time for a preload: TurnCame.
 	AwaitTurn struct{ job }
@@ -100,8 +101,9 @@ func (s *step) nextJob() Job {
 	} else if next := s.nextEvictionJob(); next != nil {
 		return next
 	}
-	if (s.phase == Warm || s.phase == Hibernated) && s.rules.NoSleep == "" && !s.config.DryRun && s.reached(s.chores.tendAt) {
-		return Tend{Asleep: s.phase == Hibernated}
+	if (s.phase == Warm || s.phase == Hibernated) && s.reached(s.chores.tendAt) {
+		s.chores.tendAt = s.now.Add(forever)
+		return Tend{Asleep: s.phase == Hibernated, Untouched: s.rules.NoSleep != "" || s.config.DryRun}
 	}
 	return nil
 }

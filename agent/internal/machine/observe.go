@@ -97,10 +97,26 @@ func (s *step) settle(phase Phase, reason string) {
 	s.paused, s.wake, s.eviction = false, wake{}, eviction{}
 }
 
+// Planned passes on what the machine needs of the planner's order.
+type Planned struct {
+	// Move asks for a Tend. Pressed says that others wait for the group's memory.
+	Move, Pressed bool
+}
+
+func (e Planned) apply(s *step) {
+	if s.demand.pressed = e.Pressed; e.Move {
+		s.chores.tendAt = time.Time{}
+	}
+}
+
 // Tended ends Tend.
 type Tended struct{ Again time.Duration }
 
-func (e Tended) apply(s *step) { s.job, s.chores.tendAt = nil, s.now.Add(e.Again) }
+func (e Tended) apply(s *step) {
+	if s.job = nil; s.now.Add(e.Again).Before(s.chores.tendAt) {
+		s.chores.tendAt = s.now.Add(e.Again)
+	}
+}
 
 // ProbeLost says that the group's calls go unseen until it is inspected.
 type ProbeLost struct{}

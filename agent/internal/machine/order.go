@@ -48,12 +48,12 @@ func (AwaitWarm) apply(s *step) {
 
 func (s *step) quiet() time.Duration {
 	switch {
-	case !s.order.evicting:
-		return s.config.Quiet
-	case s.order.ForMemory:
+	case s.order.ForMemory || s.demand.pressed && !s.order.evicting:
 		return shedQuiet
+	case s.order.evicting:
+		return orderedQuiet
 	}
-	return orderedQuiet
+	return s.config.Quiet
 }
 
 // settleOrder answers an order that needs no eviction, or can have none.

@@ -70,7 +70,7 @@ func (e Started) apply(s *step) {
 	s.job = nil
 	if e.Err == nil && !e.Disowned {
 		if s.stop.retry.pause == 0 {
-			s.measureWake(Stopped)
+			s.measureWake(Stopped, s.now.Sub(s.wake.at), s.wake.byCaller)
 		}
 		s.become(Warm, "woken by "+s.story.wokenBy)
 		s.endWake()

@@ -55,18 +55,21 @@ func (PagedIn) apply(s *step) {
 	if s.paused {
 		s.inspectNow()
 	}
-	s.measureWake(Hibernated)
 	s.endWake()
 }
 
+// Waited tells the longest that a caller waited for an answer, in the wake from hibernation that has just ended.
+type Waited struct{ Longest time.Duration }
+
+func (e Waited) apply(s *step) { s.measureWake(Hibernated, e.Longest, true) }
+
 // measureWake folds the wake that has just ended into a moving average.
-func (s *step) measureWake(from Phase) {
-	took := s.now.Sub(s.wake.at)
+func (s *step) measureWake(from Phase, took time.Duration, byCaller bool) {
 	if s.story.wakeTime == 0 {
 		s.story.wakeTime = took
 	}
 	s.story.wakeTime += (took - s.story.wakeTime) / 4
-	if s.wake.byCaller {
+	if byCaller {
 		s.Woke, s.WokeIn = from, took
 	}
 }

@@ -97,8 +97,10 @@ func (w *world) begin() time.Duration {
 	actions := w.send(Ready{})
 	w.job, w.exited = actions.Job, actions.Exit
 	m := w.machine
-	switch w.job.(type) {
-	case PageOut, Tend, ShutGate:
+	switch job := w.job.(type) {
+	case Tend:
+		w.check(job.Untouched == (m.config.DryRun || m.rules.NoSleep != ""), "no page moves in a dry run, or of what may not sleep")
+	case PageOut, ShutGate:
 		w.check(!m.config.DryRun, "a dry run touches nothing")
 		w.check(m.rules.NoSleep == "", "what may not sleep is left alone")
 	case Terminate:

@@ -13,7 +13,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -83,7 +82,7 @@ func forkIdle() {
 	}
 }
 
-// subject is a process in a cgroup of its own, with its pager and the lifecycle's view of it.
+// subject is a process in a cgroup of its own, with its pager.
 type subject struct {
 	*Pager
 	t        *testing.T
@@ -92,9 +91,6 @@ type subject struct {
 	answers  *bufio.Reader
 	// firstPage is the number of its heap's first page.
 	firstPage uint64
-	// size is its heap and its runtime's own, which the race detector makes large.
-	size     int64
-	activity Activity
 }
 
 func must[T any](value T, err error) T {
@@ -114,8 +110,9 @@ func startSubject(t *testing.T, settings Settings) *subject {
 	}
 	s.process = command.Process
 	roots := []string{must(cgroup.UnifiedRoot())}
-	if !memoryOnV2() {
-		roots = append(roots, "/sys/fs/cgroup/memory")
+	onV1 := cgroup.RootAccount().OnV1()
+	if onV1 {
+		roots = append(roots, string(cgroup.RootAccount()))
 	}
 	for _, root := range roots {
 		// The rig removes what is under this name.
@@ -123,13 +120,13 @@ func startSubject(t *testing.T, settings Settings) *subject {
 		if err := os.MkdirAll(parent, 0o755); err != nil {
 			t.Fatal(err)
 		}
-		if memoryOnV2() {
+		if !onV1 {
 			write(t, root+"/cgroup.subtree_control", "+memory")
 			write(t, parent+"/cgroup.subtree_control", "+memory")
 		}
 		write(t, must(os.MkdirTemp(parent, "subject"))+"/cgroup.procs", strconv.Itoa(s.process.Pid))
 	}
-	s.Pager = NewNode(settings, slog.New(slog.NewTextHandler(t.Output(), nil))).Pager(must(cgroup.Of(s.process.Pid, false)))
+	s.Pager = NewNode(settings, slog.New(slog.NewTextHandler(t.Output(), nil))).Pager(must(cgroup.Of(s.process.Pid, "", false)))
 	t.Cleanup(func() {
 		s.Close()
 		for _, pid := range s.group.Processes() {
@@ -139,7 +136,6 @@ func startSubject(t *testing.T, settings Settings) *subject {
 	})
 	s.firstPage = must(strconv.ParseUint(s.ask("begin"), 10, 64)) / uint64(pageSize)
 	s.do("write", 0, heapPages)
-	s.size = scan(t.Context(), s.group.Processes()).anonymous.bytes()
 	return s
 }
 
@@ -167,48 +163,30 @@ func (s *subject) do(verb string, from, to int) (major, minor int) {
 	return major, minor
 }
 
-// call reads a range as a request, and tends the pager until it has learned from that.
-func (s *subject) call(from, to int) (major, minor int) {
-	s.t.Helper()
-	major, minor = s.do("read", from, to)
-	s.activity.Calls++
-	for range 2 {
-		if s.watch != nil {
-			s.watch.since = time.Now().Add(-time.Second)
-			s.Tend(s.t.Context(), s.activity)
-		}
-	}
-	return major, minor
-}
+func (s *subject) sleep() { s.Shrink(s.t.Context(), 0) }
 
-func (s *subject) sleep() {
-	s.PageOut(s.t.Context())
-	s.activity.Asleep = true
-	s.Tend(s.t.Context(), s.activity)
-}
-
-func (s *subject) preload() {
-	s.PageIn(s.t.Context(), true)
-	s.activity.Asleep = false
-	s.Tend(s.t.Context(), s.activity)
-}
-
-// pages returns a range of the heap as a set.
-func (s *subject) pages(from, to int) (set pageSet) {
+// mapped counts the pages in a range of the heap that are.
+func (s *subject) mapped(from, to int) int {
+	var pages pageSet
 	for page := s.firstPage + uint64(from); page < s.firstPage+uint64(to); page++ {
-		set.add(chunkKey(s.process.Pid, page), 1<<(page%chunkPages))
+		pages.add(object(0).page(page))
 	}
-	return set
+	return int(process{pid: s.process.Pid}.filter(pages, isPresent).bytes() / pageSize)
 }
 
-// tendUntil tends the pager as the lifecycle does.
-func (s *subject) tendUntil(what string, done func() bool) {
-	s.t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); {
-		if time.Now().After(deadline) {
-			s.t.Fatalf("never true: %s; it holds %+v", what, s.group.Memory())
+// onEachSwap runs a test with swap on disk, and on zram.
+func onEachSwap(t *testing.T, test func(t *testing.T, disk bool)) {
+	rig.NeedRoot(t)
+	before := rig.SwapInUse()
+	use := func(kind rig.Swap) {
+		if err := rig.UseSwap(kind); err != nil {
+			t.Fatal(err)
 		}
-		time.Sleep(s.Tend(s.t.Context(), s.activity))
+	}
+	defer use(before)
+	for _, kind := range []rig.Swap{rig.Disk, rig.Zram} {
+		use(kind)
+		t.Run(string(kind), func(t *testing.T) { test(t, kind == rig.Disk) })
 	}
 }
 

@@ -1,11 +1,14 @@
-// Package paging moves functions' memory out to swap and back, while they keep running. Paging is
-// advice: whatever fails costs latency or savings, and the kernel brings back what is touched.
+// Package paging moves functions' memory out to swap and back, while they keep running. It has three
+// verbs, no timers and no opinions: Shrink, Learn and Fetch. All of it is advice: whatever fails costs
+// latency or savings, and the kernel brings back what is touched.
 package paging
 
 import (
 	"log/slog"
-	"runtime"
+	"maps"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/procfs"
@@ -15,16 +18,19 @@ import (
 type Node struct {
 	settings Settings
 	log      *slog.Logger
-	limits   raisedLimits
-	storms   storms
-	// These hold a token for each page-out, and each trim or repeat of one, that is under way. They are
-	// few, so that calls have the disk and the processors when many functions fall asleep at once.
-	pageOuts, upkeep chan struct{}
+	// turn is held for each short turn of writing to swap, so that calls have the disk and the other
+	// processors, and no function waits for the whole of another's page-out.
+	turn chan struct{}
+	// room is what reads may still take.
+	room atomic.Int64
+	// Moved gets a value after a Shrink or a Fetch.
+	Moved chan struct{}
 
 	// mutex guards the rest.
 	mutex  sync.Mutex
-	budget writeBudget
-	speed  swapSpeed
+	pagers map[*Pager]struct{}
+	memory NodeMemory
+	writes writeBudget
 }
 
 // NodeReport is the node's side of paging, in bytes.
@@ -33,75 +39,89 @@ type NodeReport struct {
 	SwapWritten int64
 	// WriteBudget is what may be written in a day, or zero for no limit. WriteBudgetLeft is what may be written now.
 	WriteBudget, WriteBudgetLeft int64
-	// SwapSpeed is how many bytes a second come back from swap in bulk, or zero until that is measured.
-	SwapSpeed int64
+	// Disk tells whether the next page to be swapped goes to one.
+	Disk bool
 	// Agent is the agent's own resident memory.
 	Agent int64
 }
 
-// NewNode starts with a full write budget.
+// NewNode starts with a full write budget, and with the node's available memory as its room.
 func NewNode(settings Settings, log *slog.Logger) *Node {
-	var once sync.Once
-	return &Node{
-		settings: settings, log: log,
-		limits: raisedLimits{users: map[string]int{}},
-		storms: storms{byDir: map[string]*storm{}, failed: func(err error) {
-			once.Do(func() {
-				log.Warn("cannot watch page faults, so a collection in a paged-out heap will be slow", "error", err)
-			})
-		}},
-		pageOuts: make(chan struct{}, max(1, runtime.NumCPU()/4)),
-		upkeep:   make(chan struct{}, 3),
-		budget:   writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
+	n := &Node{
+		settings: settings, log: log, turn: make(chan struct{}, 1), Moved: make(chan struct{}, 1),
+		pagers: map[*Pager]struct{}{}, writes: writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
 	}
+	n.SetRoom(n.Memory().Available)
+	return n
+}
+
+// SetRoom says how much all reads together may take, until it is called again.
+func (n *Node) SetRoom(bytes int64) { n.room.Store(bytes) }
+
+// Memory measures the node now. Usage goes by the last such measurement.
+func (n *Node) Memory() NodeMemory {
+	memory := ReadNodeMemory()
+	n.mutex.Lock()
+	defer n.mutex.Unlock()
+	n.memory = memory
+	return memory
 }
 
 // Report measures the node now.
-func (n *Node) Report() (report NodeReport) {
-	if self, err := procfs.Self(); err == nil {
-		status, _ := self.NewStatus()
-		report.Agent = int64(status.VmRSS)
-	}
+func (n *Node) Report() NodeReport {
+	report := NodeReport{Disk: swapsToDisk(), Agent: int64(statusOf(self.pid).VmRSS)}
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
-	report.SwapWritten, report.SwapSpeed = n.budget.total, n.speed.best()
-	report.WriteBudget, report.WriteBudgetLeft = n.budget.perDay, n.budget.left(time.Now())
+	report.SwapWritten, report.WriteBudget, report.WriteBudgetLeft = n.writes.total, n.writes.perDay, n.writes.left(time.Now())
 	return report
 }
 
-func (n *Node) wrote(bytes int64) {
+func (n *Node) allPagers() []*Pager {
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
-	n.budget.spend(time.Now(), bytes)
+	return slices.Collect(maps.Keys(n.pagers))
 }
 
-func (n *Node) timed(speed int64) {
-	n.mutex.Lock()
-	defer n.mutex.Unlock()
-	n.speed.record(time.Now(), speed)
-}
-
-func (n *Node) swapSpeed() (speed int64, stale bool) {
-	n.mutex.Lock()
-	defer n.mutex.Unlock()
-	return n.speed.best(), n.speed.stale(time.Now())
-}
-
-// refusal says why a sleep is not worth writing cost bytes. zram does not wear.
-func (n *Node) refusal(cost int64, expected time.Duration) string {
-	n.mutex.Lock()
-	reason := n.budget.refusal(time.Now(), cost, expected)
-	n.mutex.Unlock()
-	if reason == "" || !swapsToDisk() {
-		return ""
+func (n *Node) moved() {
+	select {
+	case n.Moved <- struct{}{}:
+	default:
 	}
-	return reason
 }
 
-// mayTrim leaves the second half of the budget to sleep, which saves more.
-func (n *Node) mayTrim() bool {
-	n.mutex.Lock()
-	plenty := n.budget.plenty(time.Now())
-	n.mutex.Unlock()
-	return plenty || !swapsToDisk()
+// statusOf is empty for a process that is gone.
+func statusOf(pid int) (status procfs.ProcStatus) {
+	if process, err := procfs.NewProc(pid); err == nil {
+		status, _ = process.NewStatus()
+	}
+	return status
+}
+
+// writeBudget counts the node's writes to swap on disk over the last day, by the hour.
+type writeBudget struct {
+	// perDay is zero for no limit.
+	perDay int64
+	total  int64
+	start  time.Time
+	// hours is a ring, whose newest entry is for the hour numbered latest since start.
+	hours  [25]int64
+	latest int
+}
+
+func (b *writeBudget) spend(now time.Time, bytes int64) {
+	for hour := int(now.Sub(b.start) / time.Hour); b.latest < hour; {
+		b.latest++
+		b.hours[b.latest%len(b.hours)] = 0
+	}
+	b.hours[b.latest%len(b.hours)] += bytes
+	b.total += bytes
+}
+
+func (b *writeBudget) left(now time.Time) int64 {
+	b.spend(now, 0)
+	left := b.perDay
+	for _, written := range b.hours {
+		left -= written
+	}
+	return max(0, left)
 }

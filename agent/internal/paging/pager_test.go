@@ -6,7 +6,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -17,34 +16,57 @@ import (
 // hot is how many pages a call needs.
 var hot = heapPages / 16
 
-func TestPageOutFreesTheHeapAndWritesItOnce(t *testing.T) {
-	s := startSubject(t, Defaults())
-	warm := s.Usage().Warm
-	s.sleep()
-	usage := s.Usage()
-	if usage.Resident > warm/8 || usage.Swapped < heapBytes*9/10 || usage.Warm < warm*9/10 || usage.Warm > warm*11/10 {
-		t.Errorf("of %d bytes, asleep: %+v", warm, usage)
-	}
-	first := s.node.Report().SwapWritten
-	s.do("read", 0, heapPages)
-	s.do("write", 0, hot)
-	s.sleep()
-	if !s.holdsLittle() {
-		t.Errorf("after a second sleep it holds %+v", s.group.Memory())
-	}
-	second := s.node.Report().SwapWritten - first
-	if swapsToDisk() && (first < heapBytes*9/10 || second < int64(hot)*pageSize*9/10 || second > heapBytes/4) {
-		t.Errorf("the first sleep wrote %d bytes, and the second %d, with %d pages changed", first, second, hot)
-	}
+func TestShrinkFreesTheHeapAndWritesItOnce(t *testing.T) {
+	onEachSwap(t, func(t *testing.T, disk bool) {
+		s := startSubject(t, Defaults())
+		s.Measure(t.Context())
+		warm := s.Usage().Warm
+		s.sleep()
+		usage := s.Usage()
+		if usage.Cgroup.SwapBacked > warm/8 || usage.Swapped < heapBytes*9/10 || usage.Warm < warm*9/10 || usage.Warm > warm*11/10 {
+			t.Errorf("of %d bytes, asleep: %+v", warm, usage)
+		}
+		first := s.node.Report().SwapWritten
+		s.do("read", 0, heapPages)
+		s.do("write", 0, hot)
+		s.sleep()
+		if !s.holdsLittle() {
+			t.Errorf("after a second sleep it holds %+v", s.group.Memory())
+		}
+		second := s.node.Report().SwapWritten - first
+		if disk && (first < heapBytes*9/10 || second < int64(hot)*pageSize*9/10 || second > heapBytes/4) || !disk && first+second != 0 {
+			t.Errorf("the first sleep wrote %d bytes to disk, and the second %d, with %d pages changed", first, second, hot)
+		}
+	})
 }
 
-func TestPreloadBringsBackOnlyWhatCallsNeed(t *testing.T) {
+func TestDropCleanWritesWhatIsDirtiedOnce(t *testing.T) {
+	onEachSwap(t, func(t *testing.T, disk bool) {
+		s := startSubject(t, Defaults())
+		s.sleep()
+		var written int64
+		for range 2 {
+			s.do("read", 0, heapPages)
+			s.do("write", 0, 2*hot)
+			written = -s.Usage().Written
+			s.DropClean(t.Context())
+		}
+		// zram does not wear, and frees a page as it takes it.
+		kept := s.mapped(0, 2*hot) > 2*hot*9/10
+		if written += s.Usage().Written; written > int64(hot)*pageSize || kept != disk || !s.holdsLittle() {
+			t.Errorf("the second time it wrote %d bytes, and kept the dirty pages: %t; it holds %+v", written, kept, s.group.Memory())
+		}
+	})
+}
+
+func TestFetchBringsBackOnlyWhatCallsNeed(t *testing.T) {
 	s := startSubject(t, Defaults())
 	wake := func(from, to int) (major, minor int, little bool) {
 		s.sleep()
-		s.preload()
+		s.Fetch(t.Context(), AheadOfCall)
 		little = s.holdsLittle()
-		major, minor = s.call(from, to)
+		major, minor = s.do("read", from, to)
+		s.Learn(t.Context())
 		return major, minor, little
 	}
 	expectLearned := func(when string, from, to int) {
@@ -63,77 +85,75 @@ func TestPreloadBringsBackOnlyWhatCallsNeed(t *testing.T) {
 		wake(4*hot, 5*hot)
 	}
 	expectLearned("after a change", 4*hot, 5*hot)
-	if stale := s.workingSet.wanted().intersect(s.pages(0, hot)).bytes() / pageSize; stale > int64(hot)/3 {
-		t.Errorf("%d of the %d pages that it once needed are still read", stale, hot)
+	if stale := s.mapped(0, hot); stale > hot/3 {
+		t.Errorf("%d of the %d pages that it once needed are still brought back", stale, hot)
 	}
 }
 
-func TestAnAwakeFunctionKeepsOnlyWhatCallsNeed(t *testing.T) {
-	s := startSubject(t, Defaults())
-	s.trimmer.pause = 0
-	s.tendUntil("it is trimmed", func() bool {
-		s.call(0, hot)
-		return s.workingSet.observations > 0 && s.watch == nil
-	})
-	if major, minor := s.call(0, hot); major+minor > hot/32 || !s.holdsLittle() {
-		t.Errorf("%d major and %d minor faults in %d pages; it holds %+v", major, minor, hot, s.group.Memory())
-	}
-	s.do("read", 0, heapPages)
-}
-
-func TestASleepersOwnWorkGoesOutAgainButForWhatItDirties(t *testing.T) {
-	s := startSubject(t, Defaults())
-	s.sleep()
-	s.sleeper.since = time.Now().Add(-2 * soon)
-	var written int64
-	for range 3 {
-		s.do("read", 0, heapPages)
-		s.do("write", 0, 2*hot)
-		s.sleeper.pagedOut = time.Now().Add(-2 * time.Minute)
-		written = s.node.Report().SwapWritten
-		s.tendUntil("the heap is out again", s.holdsLittle)
-		written = s.node.Report().SwapWritten - written
-	}
-	dirtied := s.pages(0, 2*hot)
-	if kept := stillMapped(dirtied).bytes(); swapsToDisk() && (kept < dirtied.bytes()*9/10 || written > dirtied.bytes()/2) {
-		t.Errorf("of %d dirty bytes, %d stayed; the last page-out wrote %d", dirtied.bytes(), kept, written)
-	}
-}
-
-func TestAStormOfFaultsBringsBackTheRest(t *testing.T) {
-	s := startSubject(t, Defaults())
-	last := s.pages(heapPages*3/4, heapPages)
-	if err := rig.Await(time.Minute, func() error {
-		s.sleep()
-		for _, offset := range []int{0, 8, 4, 12} {
-			s.do("skim", offset, heapPages*3/4)
-		}
-		return rig.Await(3*time.Second, func() error {
-			if memory := s.group.Memory(); swapsToDisk() && memory.SwapBacked < s.size-last.bytes()/2 {
-				return fmt.Errorf("the untouched quarter was not read: %+v", memory)
+// The planner's steps rest on this.
+func TestWhatIsUsedBetweenStepsStays(t *testing.T) {
+	onEachSwap(t, func(t *testing.T, _ bool) {
+		for _, forked := range []bool{false, true} {
+			s := startSubject(t, Defaults())
+			if forked {
+				s.do("fork", 0, 0)
 			}
-			return nil
-		})
-	}); err != nil {
-		t.Error(err)
-	}
-	// The page-out itself may have left a few.
-	if mapped := stillMapped(last).bytes(); mapped > reclaimSlack {
-		t.Errorf("%d bytes that it never touched pass for needed", mapped)
-	}
+			faults, needed := 0, heapPages/2/16
+			for step := int64(512 << 10); !s.holdsLittle(); step = min(2*step, s.group.Resident()/5) {
+				before := s.group.Resident()
+				s.Shrink(t.Context(), s.Usage().Held()-step)
+				major, _ := s.do("skim", 0, heapPages/2)
+				if faults += major; s.group.Resident() > 2*before || faults > 10*needed {
+					break
+				}
+			}
+			if !s.holdsLittle() || faults > needed/10 {
+				t.Errorf("forked %t: checks of %d pages waited for %d reads; it holds %+v", forked, needed, faults, s.group.Memory())
+			}
+		}
+	})
+}
+
+func TestAHeapIsReadUnmappedAndOnlyAsFarAsItFits(t *testing.T) {
+	onEachSwap(t, func(t *testing.T, disk bool) {
+		s := startSubject(t, Defaults())
+		scope := map[bool]Scope{true: Heap, false: MappedHeap}[disk]
+		fetches := func(what string, wantAll bool, most int64) {
+			t.Helper()
+			s.sleep()
+			before := s.group.Resident()
+			fitted := s.Fetch(t.Context(), scope)
+			if read := s.group.Resident() - before; fitted != wantAll || read > most || read < heapBytes/8 {
+				t.Errorf("%s: read %d bytes; all fitted: %t", what, read, fitted)
+			}
+		}
+		fetches("with room", true, cgroup.Unlimited)
+		if left, mapped := s.group.Memory().Swapped, s.mapped(0, heapPages); left > heapBytes/10 || (mapped > heapPages/100) == disk {
+			t.Errorf("%d bytes are still out, and %d pages are mapped", left, mapped)
+		}
+		s.node.SetRoom(heapBytes / 4)
+		fetches("with little room", false, heapBytes/4+inexact)
+
+		s.node.SetRoom(cgroup.Unlimited)
+		s.sleep()
+		limit := map[bool]string{true: "memory.limit_in_bytes", false: "memory.max"}[s.group.OnV1()]
+		write(t, string(s.group.Account)+"/"+limit, fmt.Sprint(heapBytes/2))
+		fetches("under its own limit", false, heapBytes/2)
+	})
 }
 
 func TestPagesSharedSinceAForkGoOutAndAreNotCopied(t *testing.T) {
 	s := startSubject(t, Defaults())
 	s.do("fork", 0, 0)
+	size := s.group.Memory().SwapBacked
 	s.sleep()
 	if !s.holdsLittle() {
 		t.Errorf("asleep it holds %+v", s.group.Memory())
 	}
 	written := s.node.Report().SwapWritten
-	touch(t.Context(), scan(t.Context(), s.group.Processes()).heap())
-	if held := s.group.Memory().SwapBacked; held > s.size*3/2 || written > s.size*3/2 {
-		t.Errorf("two processes that share %d bytes hold %d, and wrote %d", heapBytes, held, written)
+	s.Fetch(t.Context(), MappedHeap)
+	if held := s.group.Memory().SwapBacked; held > size*5/4 || written > size*5/4 {
+		t.Errorf("two processes that share %d bytes hold %d, and wrote %d", size, held, written)
 	}
 	s.do("read", 0, heapPages)
 }
@@ -146,8 +166,9 @@ func TestForksExitsAndSwapoffInTheMiddleLoseNothing(t *testing.T) {
 	defer cancel()
 	paging.Go(func() {
 		for ctx.Err() == nil {
-			s.PageOut(ctx)
-			s.PageIn(ctx, true)
+			s.Shrink(ctx, 0)
+			s.Fetch(ctx, MappedHeap)
+			s.Learn(ctx)
 		}
 	})
 	for round := range 4 {
@@ -167,71 +188,25 @@ func TestForksExitsAndSwapoffInTheMiddleLoseNothing(t *testing.T) {
 	}
 }
 
-func TestSlowSwapLeavesPartOfALargeHeapResident(t *testing.T) {
-	s := startSubject(t, Defaults())
-	// The fork's copy takes the heap past what may always go out.
-	s.do("fork", 0, 0)
-	s.do("write", 0, heapPages)
-	for range len(s.node.speed.recent) {
-		s.node.timed(1 << 20)
-	}
-	s.sleep()
-	if held := s.group.Memory().SwapBacked; held < 2*heapBytes-alwaysOut || held > 2*s.size-alwaysOut*3/4 {
-		t.Errorf("of %d bytes it holds %d", 2*heapBytes, held)
-	}
-	if speed := s.node.Report().SwapSpeed; swapsToDisk() && speed <= 1<<20 {
-		t.Errorf("the swap was not timed again: %d", speed)
-	}
-}
-
-func TestASpentBudgetKeepsFunctionsWarm(t *testing.T) {
-	s := startSubject(t, Defaults())
-	s.node.budget.perDay = s.size * 3 / 2
-	if reason := s.NotWorthSleeping(time.Second); reason != "" {
-		t.Errorf("with a full budget: %s", reason)
-	}
-	s.sleep()
-	if reason := s.NotWorthSleeping(0); strings.Contains(reason, "swap_writes_per_day") != swapsToDisk() {
-		t.Errorf("with %+v: %q", s.node.Report(), reason)
-	}
-}
-
-// Only cgroup v2 has a limit on swap alone. On v1 this shows that the setting does no harm.
-func TestOverrideLetsALimitedFunctionSleep(t *testing.T) {
+func TestOnlyTheOverrideLetsALimitedFunctionSleep(t *testing.T) {
 	for _, override := range []bool{false, true} {
 		s := startSubject(t, Settings{OverrideSwapLimit: override})
-		if memoryOnV2() {
-			write(t, s.group.Dir+"/"+swapLimitFile, "0")
+		limits := [][2]string{{"memory.swap.max", "0"}}
+		if s.group.OnV1() {
+			limits = [][2]string{{"memory.limit_in_bytes", "1073741824"}, {"memory.memsw.limit_in_bytes", "1073741824"}}
+		}
+		for _, limit := range limits {
+			write(t, string(s.group.Account)+"/"+limit[0], limit[1])
 		}
 		s.sleep()
-		if bound := memoryOnV2() && !override; s.holdsLittle() == bound || strings.Contains(s.NoSwap(), "override_swap_limit") != bound {
-			t.Errorf("override %v: it holds %+v, and says %q", override, s.group.Memory(), s.NoSwap())
+		if usage := s.Usage(); s.holdsLittle() != override || (usage.Swapped > 0) != override || strings.Contains(usage.NoSwap, "override_swap_limit") == override {
+			t.Errorf("override %v: %+v", override, usage)
 		}
-		if limit := cgroup.Read(s.group.Dir, swapLimitFile); memoryOnV2() && limit != "0" {
-			t.Errorf("the limit is left at %s", limit)
+		for _, limit := range limits {
+			if now := cgroup.Read(string(s.group.Account), limit[0]); now != limit[1] {
+				t.Errorf("%s is left at %s", limit[0], now)
+			}
 		}
 		s.do("read", 0, heapPages)
 	}
-}
-
-func TestPagingThatWasCutShortGoesOn(t *testing.T) {
-	s := startSubject(t, Defaults())
-	ended, cancel := context.WithCancel(t.Context())
-	cancel()
-	s.PageOut(ended)
-	s.activity.Asleep = true
-	s.tendUntil("the heap is out", s.holdsLittle)
-	s.PageIn(ended, true)
-	s.PageIn(t.Context(), true)
-	if s.holdsLittle() {
-		t.Errorf("a first preload left it at %+v", s.group.Memory())
-	}
-}
-
-func TestASleeperThatHasGrownGetsANewAllowance(t *testing.T) {
-	s := startSubject(t, Defaults())
-	s.fallAsleep(1 << 20)
-	s.allowance.spend(time.Now(), 16<<20)
-	s.activity.Asleep = true
-	s.tendUntil("the heap is out", s.holdsLittle)
 }

@@ -1,7 +1,10 @@
 package paging
 
 import (
+	"cmp"
 	"context"
+	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"unsafe"
@@ -19,134 +22,111 @@ const (
 	pageFrame     = 1<<55 - 1
 )
 
-// sparseMapping is the size past which a mapping is not scanned page by page.
-const sparseMapping = 64 << 30
+// mostUnused bounds the unused addresses that a scan of one process reads through, where the kernel cannot skip them.
+const mostUnused = 256 << 30
 
-// layout is where the pages of some processes are.
-type layout struct {
-	// anonymous and file are mapped. Shared memory counts as a file.
-	anonymous, file pageSet
-	// swapped pages may still be in the swap cache.
-	swapped pageSet
-	// copied is the part of the heap that lies in files' mappings. Advice to read it reads the file
-	// instead, so only a touch brings it back.
-	copied pageSet
+// process is one of a function's. Forks keep the place of their stack, and so are one family.
+type process struct {
+	pid    int
+	family object
 }
 
-func (l layout) mapped() pageSet { return l.anonymous.union(l.file) }
+var self = process{pid: os.Getpid()}
 
-func (l layout) heap() pageSet { return l.anonymous.union(l.swapped) }
-
-// with returns what either layout has.
-func (l layout) with(other layout) layout {
-	return layout{l.anonymous.union(other.anonymous), l.file.union(other.file), l.swapped.union(other.swapped), l.copied.union(other.copied)}
-}
-
-// scan takes pids in ascending order. What it returns after ctx has ended is incomplete.
-func scan(ctx context.Context, pids []int) (found layout) {
+func processesOf(pids []int) (all []process) {
 	for _, pid := range pids {
-		found.scanProcess(ctx, pid)
+		// The fields after the name, of which the 26th is startstack.
+		stat := readProc(pid, "stat")
+		if fields := strings.Fields(stat[strings.LastIndexByte(stat, ')')+1:]); len(fields) > 25 {
+			stack, _ := strconv.ParseUint(fields[25], 10, 64)
+			all = append(all, process{pid, objectOf(stack)})
+		}
 	}
-	return found
+	return all
 }
 
-func (l *layout) scanProcess(ctx context.Context, pid int) {
-	process, err := procfs.NewProc(pid)
-	if err != nil {
-		return
+// mappings leaves out what is best not touched: a driver's memory, and the kernel's own.
+func (p process) mappings() (all []*procfs.ProcMap) {
+	if proc, err := procfs.NewProc(p.pid); err == nil {
+		all, _ = proc.ProcMaps()
 	}
-	mappings, _ := process.ProcMaps()
-	pagemap := openTable(procPath(pid, "pagemap"))
+	return slices.DeleteFunc(all, func(m *procfs.ProcMap) bool {
+		name, inDev := strings.CutPrefix(m.Pathname, "/dev/")
+		device := inDev && !strings.HasPrefix(name, "shm/") && !strings.HasPrefix(name, "zero") && !strings.HasPrefix(name, "hugepages")
+		return !m.Perms.Read || device || strings.HasPrefix(m.Pathname, "[v") || strings.HasPrefix(m.Pathname, "anon_inode:")
+	})
+}
+
+// scan visits each page that is in RAM or in swap, in order within each mapping.
+func (p process) scan(ctx context.Context, visit func(in *procfs.ProcMap, page chunk, entry uint64)) {
+	pagemap := openTable(procPath(p.pid, "pagemap"))
 	defer pagemap.close()
-	var entries [2048]uint64
-	done := uint64(0)
+	mappings, unused := p.mappings(), int64(0)
+	slices.SortStableFunc(mappings, func(a, b *procfs.ProcMap) int {
+		return cmp.Compare((a.EndAddr-a.StartAddr)>>30, (b.EndAddr-b.StartAddr)>>30)
+	})
+	var entries [512]uint64
 	for _, mapping := range mappings {
-		if !mapping.Perms.Read || mapping.EndAddr-mapping.StartAddr > sparseMapping || isDevice(mapping.Pathname) {
-			continue
-		}
-		// Mappings that change while they are listed may overlap.
-		page, end := max(done, uint64(mapping.StartAddr)/uint64(pageSize)), uint64(mapping.EndAddr)/uint64(pageSize)
-		for page < end && ctx.Err() == nil {
-			batch := entries[:min(uint64(len(entries)), end-page)]
+		page, end := uint64(mapping.StartAddr)/uint64(pageSize), uint64(mapping.EndAddr)/uint64(pageSize)
+		for page < end && unused < mostUnused && ctx.Err() == nil {
+			batch, used := entries[:min(uint64(len(entries)), end-page)], false
 			if !pagemap.read(page, batch) {
-				break
+				return
 			}
 			for _, entry := range batch {
 				if entry&(pagePresent|pageSwapped) != 0 {
-					l.add(chunkKey(pid, page), 1<<(page%chunkPages), entry, mapping.Inode != 0)
+					visit(mapping, p.family.page(page), entry)
+					used = true
 				}
 				page++
 			}
+			if !used && page < end && !pagemap.skipUnused(&page, end) {
+				unused += int64(len(batch)) * pageSize
+			}
 		}
-		done = page
 	}
 }
 
-func (l *layout) add(key, page, entry uint64, inFile bool) {
-	switch entry & (pagePresent | pageSwapped | pageOfFile) {
-	case pagePresent:
-		l.anonymous.add(key, page)
-	case pagePresent | pageOfFile:
-		l.file.add(key, page)
-	case pageSwapped:
-		l.swapped.add(key, page)
-	}
-	if inFile && entry&pageOfFile == 0 {
-		l.copied.add(key, page)
-	}
+// find returns the pages whose entries pass.
+func (p process) find(ctx context.Context, passes func(entry uint64) bool) pageSet {
+	var found unsorted
+	p.scan(ctx, func(_ *procfs.ProcMap, page chunk, entry uint64) {
+		if passes(entry) {
+			found.add(page)
+		}
+	})
+	return found.sorted()
 }
 
-// isDevice tells a mapping that is best not touched: a driver's, or one of the kernel's own.
-func isDevice(path string) bool {
-	if name, inDev := strings.CutPrefix(path, "/dev/"); inDev {
-		return !strings.HasPrefix(name, "shm/") && !strings.HasPrefix(name, "zero")
-	}
-	return strings.HasPrefix(path, "[v") || strings.HasPrefix(path, "anon_inode:")
+// unsorted gathers pages in any order.
+type unsorted struct{ pageSet }
+
+func (u unsorted) sorted() pageSet {
+	slices.SortFunc(u.pageSet, func(a, b chunk) int { return cmp.Compare(a.key, b.key) })
+	return u.transform(func(c chunk) uint64 { return c.pages })
 }
 
-// mappedPage is a page with its entry in the pagemap.
-type mappedPage struct {
-	key, page, entry uint64
-}
-
-// lookUp returns those of the pages that are mapped.
-func lookUp(pages pageSet) (mapped []mappedPage) {
+// filter returns those of the pages whose entries pass. It is much cheaper than a scan.
+func (p process) filter(pages pageSet, passes func(entry uint64) bool) pageSet {
+	pagemap := openTable(procPath(p.pid, "pagemap"))
+	defer pagemap.close()
 	var entries [chunkPages]uint64
-	for pid, own := range pages.byProcess() {
-		pagemap := openTable(procPath(pid, "pagemap"))
-		for _, c := range own {
-			if !pagemap.read(c.firstPage(), entries[:]) {
-				continue
-			}
-			for offset := range c.offsets() {
-				if entries[offset]&pagePresent != 0 {
-					mapped = append(mapped, mappedPage{c.key, 1 << offset, entries[offset]})
-				}
+	loaded := ^uint64(0)
+	return pages.filter(func(page uint64) bool {
+		if first := page &^ (chunkPages - 1); first != loaded {
+			if loaded = first; !pagemap.read(first, entries[:]) {
+				clear(entries[:])
 			}
 		}
-		pagemap.close()
-	}
-	return mapped
-}
-
-// stillMapped is much cheaper than a scan.
-func stillMapped(pages pageSet) (mapped pageSet) {
-	for batch := range pages.batches() {
-		for _, found := range lookUp(batch) {
-			mapped.add(found.key, found.page)
-		}
-	}
-	return mapped
+		return passes(entries[page%chunkPages])
+	})
 }
 
 // table is a file of the kernel's with 64 bits for each page. One that could not be opened fails every read.
 type table int
 
 func openTable(path string) table {
-	fd, err := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
-	if err != nil {
-		return -1
-	}
+	fd, _ := unix.Open(path, unix.O_RDONLY|unix.O_CLOEXEC, 0)
 	return table(fd)
 }
 
@@ -155,11 +135,27 @@ func (t table) read(index uint64, entries []uint64) bool {
 	return n == 8*len(entries)
 }
 
-// ofFrame returns the entry for a mapped page's frame. Frames are hidden without CAP_SYS_ADMIN.
-func (t table) ofFrame(page mappedPage) (entry uint64, known bool) {
+func (t table) at(index uint64) uint64 {
 	var entries [1]uint64
-	known = page.entry&pageFrame != 0 && t.read(page.entry&pageFrame, entries[:])
-	return entries[0], known
+	t.read(index, entries[:])
+	return entries[0]
+}
+
+// skipUnused moves page on to the next that is in RAM or in swap. That takes Linux 6.7.
+func (t table) skipUnused(page *uint64, end uint64) bool {
+	const pagemapScan, isPresent, isSwapped = 0xc0606610, 1 << 3, 1 << 4
+	// A struct pm_scan_arg, and room for the one struct page_region that it asks for.
+	scan := struct {
+		size, flags, start, end, walkEnd uint64
+		regions                          *[3]uint64
+		count, pages, _, _, anyOf, _     uint64
+	}{start: *page * uint64(pageSize), end: end * uint64(pageSize), regions: new([3]uint64), count: 1, pages: 1, anyOf: isPresent | isSwapped}
+	scan.size, scan.regions[0] = uint64(unsafe.Sizeof(scan)), scan.end
+	_, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(t), pagemapScan, uintptr(unsafe.Pointer(&scan)))
+	if errno == 0 {
+		*page = scan.regions[0] / uint64(pageSize)
+	}
+	return errno == 0
 }
 
 func (t table) close() {
@@ -169,3 +165,8 @@ func (t table) close() {
 }
 
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
+
+func readProc(pid int, name string) string {
+	content, _ := os.ReadFile(procPath(pid, name))
+	return string(content)
+}

@@ -27,7 +27,7 @@ func ReadNodeMemory() (memory NodeMemory) {
 	}
 	info, _ := proc.Meminfo()
 	memory.Total, memory.Available = orZero(info.MemTotalBytes), orZero(info.MemAvailableBytes)
-	if !memoryOnV2() {
+	if cgroup.RootAccount().OnV1() {
 		memory.SwapRAM = orZero(info.ZswapBytes)
 	}
 	devices, _ := proc.Swaps()
@@ -47,6 +47,9 @@ func ReadNodeMemory() (memory NodeMemory) {
 // HasSwap is false when too little is free for even a small function.
 func (m NodeMemory) HasSwap() bool { return m.SwapFree >= 16<<20 }
 
+// swapRoom leaves 15% of swap free, since systemd-oomd kills the largest user of swap at 10%.
+func (m NodeMemory) swapRoom() int64 { return max(0, m.SwapFree-(m.SwapFree+m.SwapUsed)*15/100) }
+
 // RAMBehind estimates the RAM that holds swapped bytes, at the node's own compression ratio.
 func (m NodeMemory) RAMBehind(swapped int64) int64 {
 	if m.SwapUsed == 0 {
@@ -57,11 +60,6 @@ func (m NodeMemory) RAMBehind(swapped int64) int64 {
 
 func isZram(device *procfs.Swap) bool {
 	return device.Type == "partition" && strings.HasPrefix(filepath.Base(device.Filename), "zram")
-}
-
-func memoryOnV2() bool {
-	root, _ := cgroup.UnifiedRoot()
-	return strings.Contains(cgroup.Read(root, "cgroup.controllers"), "memory")
 }
 
 func orZero(value *uint64) int64 {
@@ -86,3 +84,6 @@ func swapsToDisk() bool {
 	}
 	return next != nil && !isZram(next)
 }
+
+// swapWritten counts all that the node has written to swap, shared memory included.
+func swapWritten() int64 { return cgroup.ValueOf(cgroup.Read("/proc", "vmstat"), "pswpout") * pageSize }

@@ -1,98 +1,138 @@
 package paging
 
 import (
-	"sync/atomic"
-	"time"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/procfs"
+
+	"github.com/spes/spes/agent/internal/cgroup"
 )
 
 // Usage is a function's memory, in bytes.
 type Usage struct {
-	// Resident is its cgroup's charge, swap cache and zswap included, and its share of the code that
-	// the agent read back for it.
+	// Resident is its cgroup's charge, swap cache and zswap included, and its share of what it maps
+	// and no function is charged for.
 	Resident int64
 	// Swapped is out, and not resident as well. Its shim's is included.
 	Swapped int64
 	// Warm is what it and its shim would hold with nothing paged out.
 	Warm int64
-	// Shim is what its shim holds now.
+	// Shim is what its shim and its logger hold now.
 	Shim int64
 	// WorkingSet is what its calls need, or zero until that is learned.
 	WorkingSet int64
 	// SuggestedRequest is a memory request for Kubernetes.
 	SuggestedRequest int64
+	// Freeable is the most that a Shrink could take, and Written what they all have written to disk.
+	Freeable, Written int64
+	// NoSwap says why paging out would free little, or is empty.
+	NoSwap string
+	Cgroup cgroup.Memory
 }
 
-// figures is what the goroutine that pages tells all others, in bytes.
+// Held is all that it has in RAM.
+func (u Usage) Held() int64 { return u.Resident + u.Shim }
+
+// figures is what only the verbs can find out.
 type figures struct {
-	workingSet atomic.Int64
-	// fetched is the function's share of the page cache that the agent is charged for.
-	fetched atomic.Int64
-	// wholeCache is one more than its page cache before any was taken, and zero until then.
-	wholeCache atomic.Int64
-	// sleepCost is what its last sleep wrote.
-	sleepCost atomic.Int64
+	accounts []uint64
+	// helpers are outside its cgroup: its shim, and that one's logger.
+	helpers                      []int
+	foreign, workingSet, written int64
+	// These are from before anything was taken. Files that are dropped leave no trace, and nor do the
+	// unused parts of a huge page. Later the cache also holds files that each sharer would claim as saved.
+	taken                 bool
+	wholeFiles, wholeHuge int64
+	// wholeShared is the most shared memory that a page-out has met.
+	wholeShared int64
 }
 
-func (p *Pager) publish() {
-	p.figures.workingSet.Store(p.workingSet.wanted().intersect(p.heap.union(p.files).union(p.mapped)).bytes())
-	p.figures.fetched.Store(shareOf(p.fetched))
-}
-
-// noteWholeCache counts only the first time. Later the cache also holds files that the function
-// shares with others, and each of them would claim those as saved.
-func (p *Pager) noteWholeCache() {
-	if p.figures.wholeCache.Load() == 0 {
-		memory := p.group.Memory()
-		p.figures.wholeCache.Store(1 + memory.Cache - memory.Shared)
+func (f *figures) noteWhole(memory cgroup.Memory) {
+	if f.wholeShared = max(f.wholeShared, memory.Shared); !f.taken {
+		f.taken, f.wholeFiles, f.wholeHuge = true, memory.FileBacked+f.foreign, memory.Huge
 	}
 }
 
-// Usage measures the function now.
+func helpersOf(group *cgroup.Group) []int {
+	if !strings.HasPrefix(statusOf(group.Parent).Name, "containerd-shim") {
+		return nil
+	}
+	helpers, own := []int{group.Parent}, group.Processes()
+	threads, _ := procfs.AllThreads(group.Parent)
+	for _, thread := range threads {
+		for child := range strings.FieldsSeq(readProc(group.Parent, "task/"+strconv.Itoa(thread.PID)+"/children")) {
+			if pid, _ := strconv.Atoi(child); !slices.Contains(own, pid) && cgroup.AccountOf(pid) == cgroup.AccountOf(group.Parent) {
+				helpers = append(helpers, pid)
+			}
+		}
+	}
+	return helpers
+}
+
+// Usage measures the function now. It takes no lock of the function's.
 func (p *Pager) Usage() Usage {
-	usage := p.ownUsage()
-	usage.SuggestedRequest = suggestedRequest(usage)
-	resident, swapped := p.shim.memory()
-	usage.Shim, usage.Swapped, usage.Warm = resident, usage.Swapped+swapped, usage.Warm+resident+swapped
+	p.node.mutex.Lock()
+	node := p.node.memory
+	p.node.mutex.Unlock()
+	figures, memory, room := p.note(nil), p.group.Memory(), p.swapRoom(node)
+	usage := Usage{
+		Resident: p.group.Resident() + figures.foreign, Swapped: memory.Swapped, WorkingSet: figures.workingSet,
+		Freeable: figures.foreign, Written: figures.written, Cgroup: memory,
+	}
+	if room > 4*inexact || room >= memory.SwapBacked {
+		usage.Freeable += memory.FileBacked + min(room, memory.SwapBacked)
+	}
+	switch {
+	case node.SwapFree+node.SwapUsed == 0:
+		usage.NoSwap = "the node has no swap"
+	case !node.HasSwap() || node.swapRoom() < 4*inexact:
+		usage.NoSwap = "the node's swap is full, but for the part that is left free for systemd-oomd"
+	case room < memory.SwapBacked && !p.node.settings.OverrideSwapLimit && SwapLimited(p.group):
+		usage.NoSwap = "its cgroup's swap limit keeps it out of swap; grant it swap, or set override_swap_limit"
+	case room == 0 || memory.Locked > 0:
+		usage.NoSwap = Unswappable(p.group)
+	}
+	usage.Warm = usage.Resident - memory.Zswap + memory.Swapped +
+		max(0, figures.wholeFiles-memory.FileBacked-figures.foreign) + max(0, figures.wholeHuge-memory.SwapBacked-memory.Swapped)
+	// This adds room to the working set for the kernel's own memory and for allocation.
+	if usage.SuggestedRequest = usage.Warm; usage.WorkingSet > 0 {
+		usage.WorkingSet = min(usage.WorkingSet, usage.Warm)
+		usage.SuggestedRequest = min(usage.Warm, usage.WorkingSet*3/2+8<<20)
+	}
+	for _, pid := range figures.helpers {
+		// All shims share their code, which stays.
+		status := statusOf(pid)
+		usage.Shim, usage.Swapped = usage.Shim+int64(status.RssAnon), usage.Swapped+int64(status.VmSwap)
+		usage.Warm += int64(status.RssAnon + status.VmSwap)
+	}
 	return usage
 }
 
-// ownUsage leaves out the shim.
-func (p *Pager) ownUsage() Usage {
-	memory, fetched := p.group.Memory(), p.figures.fetched.Load()
-	resident := p.group.Resident() + fetched
-	dropped := max(0, p.figures.wholeCache.Load()-1-(memory.Cache-memory.Shared)-fetched)
-	return Usage{Resident: resident, Swapped: memory.Swapped, Warm: resident - memory.Zswap + memory.Swapped + dropped, WorkingSet: p.figures.workingSet.Load()}
-}
-
-func (p *Pager) size() int64 { return p.ownUsage().Warm }
-
-// suggestedRequest adds room to the working set for the kernel's own memory and for allocation.
-func suggestedRequest(usage Usage) int64 {
-	if usage.WorkingSet == 0 {
-		return usage.Warm
+// swapRoom is how much more of the function may go to swap.
+func (p *Pager) swapRoom(node NodeMemory) int64 {
+	switch {
+	case !p.group.ReclaimsHeap():
+		return 0
+	case p.node.settings.OverrideSwapLimit:
+		return node.swapRoom()
 	}
-	return min(usage.Warm, usage.WorkingSet*3/2+8<<20)
+	return min(node.swapRoom(), p.group.SwapRoom())
 }
 
-// NoSwap says why paging out would free little, or is empty.
-func (p *Pager) NoSwap() string {
-	switch memory := ReadNodeMemory(); {
-	case memory.SwapFree+memory.SwapUsed == 0:
-		return "the node has no swap"
-	case !memory.HasSwap():
-		return "the node's swap is full"
-	case !p.node.settings.OverrideSwapLimit && SwapLimited(p.group):
-		return "its cgroup's swap limit keeps it out of swap; grant it swap, or set override_swap_limit"
+// SwapLimited tells whether a limit on one of the group's cgroups, or on one above it, keeps some
+// of its memory out of swap.
+func SwapLimited(group *cgroup.Group) bool {
+	return group.SwapRoom() < group.Memory().SwapBacked-inexact
+}
+
+// Unswappable says what else keeps a group's heap in RAM, or is empty.
+func Unswappable(group *cgroup.Group) string {
+	if memory := group.Memory(); memory.Locked > memory.SwapBacked+memory.Swapped+memory.FileBacked {
+		return "it has locked its memory in RAM"
+	} else if !group.ReclaimsHeap() {
+		return "vm.swappiness is 0, which only Linux 6.11 and later can override"
 	}
 	return ""
-}
-
-// NotWorthSleeping says why the function should stay warm, or is empty. expected is the likely
-// length of the sleep, or zero when no call is predicted.
-func (p *Pager) NotWorthSleeping(expected time.Duration) string {
-	cost := p.figures.sleepCost.Load()
-	if cost == 0 {
-		cost = p.group.Memory().Anonymous
-	}
-	return p.node.refusal(cost, expected)
 }

@@ -56,7 +56,7 @@ func (s *Stop) awaitReady(pid int, readyPath string) bool {
 		listeners, err = probes.Listeners(pid)
 		return err == nil && s.record.allListening(listeners)
 	}
-	group, _ := cgroup.Of(pid, false)
+	group, _ := cgroup.Of(pid, "", false)
 	looks := 0
 	calm := func() bool {
 		if looks++; group != nil && isLoading(group.Processes()) || isGone(pid) {

@@ -1,5 +1,5 @@
-// Package budget owns the choice of what stays loaded when memory is limited. It wraps any policy
-// and holds that policy's wishes to a cap, to pins and to priorities.
+// Package budget holds any policy's wishes to a cap, to pins and to priorities, a slot at a time. It
+// is how the simulator drives the daemon's planner.
 package budget
 
 import (
@@ -8,6 +8,7 @@ import (
 
 	"github.com/docker/go-units"
 
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/state/history"
 )
@@ -167,16 +168,19 @@ func (p *Policy) lingers(f *function) bool {
 
 // trim drops the ranked functions that do not fit beside worthier ones.
 func (p *Policy) trim() {
-	room := p.settings.Bytes
-	p.ranked = slices.DeleteFunc(p.ranked, func(c candidate) bool {
-		size := p.size(c.id)
-		if size > room && !p.functions[c.id].cost.Pinned {
-			p.set(c.id, false)
-			return true
+	claims := make([]planner.Claim, len(p.ranked))
+	for at, c := range p.ranked {
+		claims[at] = planner.Claim{WorkingSet: p.size(c.id), Whole: p.size(c.id), Value: p.value(c.id), Firm: p.functions[c.id].cost.Pinned}
+	}
+	fitting := p.ranked[:0]
+	for at, grant := range planner.Allot([]int64{p.settings.Bytes}, claims) {
+		if grant.Fits {
+			fitting = append(fitting, p.ranked[at])
+		} else {
+			p.set(p.ranked[at].id, false)
 		}
-		room -= size
-		return false
-	})
+	}
+	p.ranked = fitting
 }
 
 func (p *Policy) set(id history.ID, load bool) {

@@ -5,19 +5,11 @@ import (
 	"math"
 	"slices"
 
+	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/state/history"
 )
 
-const (
-	// recencyChance, divided by the idle age, is added to every chance. Where a policy gives all
-	// functions the same chance, or none, recency and cost still tell them apart.
-	recencyChance = 1e-3
-	// spareDiscount puts what is merely kept warm behind what the inner policy asks for.
-	spareDiscount = 1e-3
-	// repeatChance is the least chance of another call in a slot that has had one.
-	repeatChance = 1.0 / 3
-	gibibyte     = 1 << 30
-)
+const gibibyte = 1 << 30
 
 type candidate struct {
 	id    history.ID
@@ -35,18 +27,15 @@ func (p *Policy) Worth(id history.ID) float64 {
 	if f.cost.Pinned {
 		return math.Inf(1)
 	}
-	chance := p.inner.Describe(id).Chance + recencyChance/float64(max(p.slot-f.lastCall, 1))
-	switch {
-	case f.calledNow:
-		chance = max(chance, repeatChance)
-	case f.cost.Priority > 0 && f.loaded: // it stays on the operator's word, whatever a peer says
-	case f.cost.Borrowed && p.slot-f.lastCall > 1:
-		chance *= spareDiscount * spareDiscount
-	case !f.wanted && f.cost.Priority <= 0:
-		chance *= spareDiscount
-	}
-	cost := p.costs.Fill(f.cost)
-	return chance * Weight(cost) * cost.Wake.Seconds() * gibibyte / float64(cost.Bytes)
+	return p.value(id) * gibibyte / float64(p.costs.Fill(f.cost).Bytes)
+}
+
+func (p *Policy) value(id history.ID) float64 {
+	f := &p.functions[id]
+	return planner.Prospect{
+		Chance: p.inner.Describe(id).Chance, Idle: int64(p.slot - f.lastCall), Stake: Weight(f.cost) * p.costs.Fill(f.cost).Wake.Seconds(),
+		CalledNow: f.calledNow, Wanted: f.wanted, Loaded: f.loaded, Favoured: f.cost.Priority > 0, Borrowed: f.cost.Borrowed,
+	}.Value()
 }
 
 // Called tells of a call in the slot under way, of which the inner policy has yet to hear.

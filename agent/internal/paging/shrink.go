@@ -1,0 +1,166 @@
+package paging
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/agent/internal/cgroup"
+)
+
+const (
+	// turnBytes is the most that is asked of the kernel in one turn.
+	turnBytes = 8 << 20
+	// inexact is about how far the kernel's counts are off.
+	inexact = 256 << 10
+	// stalledWrite is how long turns may free nothing while pages are being written.
+	stalledWrite = 10 * time.Second
+)
+
+// Shrink takes the function down to so many bytes, or as far as it can. It may be running or paused.
+func (p *Pager) Shrink(ctx context.Context, bytes int64) {
+	defer p.node.moved()
+	_, pieces := p.survey(ctx)
+	usage := p.Usage()
+	if ctx.Err() != nil || usage.Held() <= bytes {
+		return
+	}
+	p.note(func(f *figures) { f.noteWhole(p.group.Memory()) })
+	release := p.lend(ctx, pieces)
+	p.dirtied = nil
+	// No reclaim of the function's finds foreign pages. Those that it needs again become its own.
+	excess, foreign := usage.Held()-bytes, p.note(nil).foreign
+	ownShare := excess - int64(float64(excess)*float64(foreign)/float64(max(1, usage.Freeable)))
+	for _, piece := range pieces {
+		if pages := (pageSet{piece.chunk}); piece.foreign && (excess > ownShare || bytes == 0) {
+			before := piece.filter(pages, isPresent).bytes()
+			piece.advise(ctx, 0, pages, unix.MADV_PAGEOUT)
+			excess -= before - piece.filter(pages, isPresent).bytes()
+		}
+	}
+	err := p.reclaim(ctx, p.group.Resident()-excess)
+	if bytes == 0 {
+		// Advice frees mapped files even with no swap, and is all that an old kernel has.
+		for _, piece := range pieces {
+			if !piece.mapping.Perms.Shared || !piece.mapping.Perms.Write {
+				piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
+			}
+		}
+		unreached := p.note(nil).helpers
+		if errors.Is(err, fs.ErrNotExist) {
+			unreached = slices.Concat(unreached, p.known)
+		}
+		for _, process := range processesOf(unreached) {
+			if heap := process.find(ctx, isOwnHeap); usage.NoSwap == "" && heap.bytes() > 4*inexact {
+				// Advice reaches only what is mapped, and frees only what needs no write.
+				written := p.pageOut(ctx, process, heap)
+				process.touch(ctx, written)
+				p.pageOut(ctx, process, written)
+			}
+		}
+	}
+	release()
+	// What it is asked to forget must not pass for needed if this is cut short.
+	mapped, _ := p.survey(ctx)
+	if p.mapped = mapped.bounded(); ctx.Err() != nil {
+		p.mapped = nil
+	}
+}
+
+// DropClean frees the heap but for what the function's own work dirties, which reclaim would write
+// each time. The kernel shows a page to be dirty only by writing it, so each is written once.
+func (p *Pager) DropClean(ctx context.Context) {
+	for _, process := range processesOf(p.group.Processes()) {
+		p.dirtied = p.dirtied.union(p.pageOut(ctx, process, process.find(ctx, isOwnHeap).minus(p.dirtied))).bounded()
+	}
+}
+
+func isOwnHeap(entry uint64) bool {
+	return entry&(pagePresent|pageOfFile|pageExclusive) == pagePresent|pageExclusive
+}
+
+func isSwapped(entry uint64) bool { return entry&pageSwapped != 0 }
+
+func isPresent(entry uint64) bool { return entry&pagePresent != 0 }
+
+// reclaim has the kernel free the least recently used pages, until the group is charged for target.
+func (p *Pager) reclaim(ctx context.Context, target int64) (err error) {
+	for least, progress, idle := p.group.Resident(), time.Now(), 0; ctx.Err() == nil && err == nil && idle < 3; {
+		memory, room := p.group.Memory(), p.swapRoom(p.node.Memory())
+		excess := min(p.group.Resident()-target, memory.SwapBacked+memory.FileBacked)
+		if room < memory.SwapBacked {
+			// At its swap limit a cgroup cannot even free what it has written, so it stays clear of that.
+			excess = min(excess, room/4)
+		}
+		if excess < inexact {
+			break
+		}
+		p.writing(ctx, func() { err = p.group.Reclaim(min(excess, turnBytes)) })
+		if now := p.group.Resident(); now < least-inexact/2 {
+			least, progress, idle = now, time.Now(), 0
+		} else if p.group.Memory().Writeback == 0 || time.Since(progress) > stalledWrite {
+			idle++
+		} else {
+			time.Sleep(10 * time.Millisecond)
+		}
+	}
+	return err
+}
+
+// pageOut returns the pages that had to be written, once they are. Those stay in the swap cache.
+func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (written pageSet) {
+	const writeback, swapCache = 1 << 8, 1 << 13
+	flags := openTable("/proc/kpageflags")
+	defer flags.close()
+	for batch := range slices.Chunk(pages, turnBytes/chunkPages/int(pageSize)) {
+		var frames []uint64
+		mapped := process.filter(batch, func(entry uint64) bool {
+			if isPresent(entry) {
+				frames = append(frames, entry&pageFrame)
+			}
+			return isPresent(entry)
+		})
+		p.writing(ctx, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
+		began := time.Now()
+		written = written.union(mapped.filter(func(uint64) bool {
+			frame := frames[0]
+			for frames = frames[1:]; flags.at(frame)&writeback != 0 && ctx.Err() == nil && time.Since(began) < stalledWrite; {
+				time.Sleep(time.Millisecond)
+			}
+			return flags.at(frame)&swapCache != 0
+		}))
+	}
+	return written
+}
+
+// writing takes a turn at writing to swap, with the settings lifted that may be, and counts the writes.
+func (p *Pager) writing(ctx context.Context, write func()) {
+	select {
+	case p.node.turn <- struct{}{}:
+		defer func() { <-p.node.turn }()
+	case <-ctx.Done():
+		return
+	}
+	setting, dirs := cgroup.NoSwappiness, cgroup.Tree(string(p.group.Account))
+	if !p.group.OnV1() && p.node.settings.OverrideSwapLimit {
+		setting = cgroup.SwapLimit
+		for _, above := range p.group.Ancestors() {
+			dirs = append(dirs, string(above))
+		}
+	}
+	err, written := setting.Lift(dirs), -swapWritten()
+	write()
+	if err = errors.Join(err, setting.Restore(dirs)); err != nil {
+		p.node.log.Warn("cannot change a cgroup's setting for a page-out", "cgroup", p.group.Dir, "error", err)
+	}
+	if written += swapWritten(); swapsToDisk() {
+		p.note(func(f *figures) { f.written += written })
+		p.node.mutex.Lock()
+		defer p.node.mutex.Unlock()
+		p.node.writes.spend(time.Now(), written)
+	}
+}

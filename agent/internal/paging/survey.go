@@ -1,0 +1,145 @@
+package paging
+
+import (
+	"context"
+	"math/bits"
+	"slices"
+	"strings"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/agent/internal/cgroup"
+)
+
+// piece is the mapped pages of a file in one chunk of a process. One of them stands for all.
+type piece struct {
+	process
+	chunk
+	mapping *procfs.ProcMap
+	entry   uint64
+	// foreign is charged to no function, as a fresh image is to containerd. lent is charged to this
+	// one, and mapped by an outsider too.
+	foreign, lent bool
+}
+
+// survey finds what the function maps, and whose its files' pages are.
+func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
+	p.known = p.group.Processes()
+	sharers := map[uint64]uint64{}
+	for _, process := range processesOf(p.known) {
+		var own unsorted
+		process.scan(ctx, func(in *procfs.ProcMap, page chunk, entry uint64) {
+			if entry&pagePresent == 0 {
+				return
+			}
+			// No cgroup is charged for explicit huge pages either.
+			if own.add(page); entry&pageOfFile == 0 && (in.Inode == 0 || !strings.Contains(in.Pathname, "hugepage")) {
+				return
+			}
+			if last := len(pieces) - 1; last < 0 || pieces[last].mapping != in || pieces[last].key != page.key {
+				pieces = append(pieces, piece{process: process, chunk: page, mapping: in, entry: entry})
+			}
+			last := &pieces[len(pieces)-1]
+			if last.pages |= page.pages; entry&pageExclusive == 0 {
+				last.entry = entry
+				sharers[entry&pageFrame]++
+			}
+		})
+		mapped = mapped.union(own.sorted())
+	}
+
+	accounts, managed := accountsOf(p.group), map[uint64]bool{}
+	p.note(func(f *figures) { f.accounts = accounts })
+	for _, other := range p.node.allPagers() {
+		for _, account := range other.note(nil).accounts {
+			managed[account] = true
+		}
+	}
+	owners, counts := openTable("/proc/kpagecgroup"), openTable("/proc/kpagecount")
+	defer owners.close()
+	defer counts.close()
+	var foreign int64
+	for at := range pieces {
+		piece, frame := &pieces[at], pieces[at].entry&pageFrame
+		owner, users := owners.at(frame), max(1, counts.at(frame))
+		piece.lent = slices.Contains(accounts, owner) && users > max(1, sharers[frame])
+		if piece.foreign = frame != 0 && !managed[owner]; piece.foreign {
+			foreign += int64(bits.OnesCount64(piece.pages)) * pageSize / int64(users)
+		}
+	}
+	if helpers := helpersOf(p.group); ctx.Err() == nil {
+		p.note(func(f *figures) { f.foreign, f.helpers = foreign, helpers })
+	}
+	return mapped, pieces
+}
+
+// accountsOf returns the inodes by which /proc/kpagecgroup names the group's cgroups.
+func accountsOf(group *cgroup.Group) (inodes []uint64) {
+	for _, dir := range cgroup.Tree(string(group.Account)) {
+		inodes = append(inodes, statOf(unix.AT_FDCWD, dir).Ino)
+	}
+	return inodes
+}
+
+// lend locks the pages that this function is charged for and others use, until release. Reclaim
+// ignores another cgroup's use of a page. Those that the agent maps are safe from advice as well.
+func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
+	var views []view
+	accounts, owners, pagemap := p.note(nil).accounts, openTable("/proc/kpagecgroup"), openTable(procPath(self.pid, "pagemap"))
+	defer owners.close()
+	defer pagemap.close()
+	hold := func(v view, pages pageSet) {
+		views = append(views, v)
+		for _, run := range pages.spans(v.base()) {
+			// Another's pages are not locked, since its own limit may need them to go.
+			memory := v.memory[run.start-v.base():][:run.length]
+			if ctx.Err() == nil && unix.Madvise(memory, unix.MADV_POPULATE_READ) == nil &&
+				slices.Contains(accounts, owners.at(pagemap.at(uint64(run.start)/uint64(pageSize))&pageFrame)) {
+				_ = unix.Mlock(memory)
+			}
+		}
+	}
+
+	lent, mountsOf := map[*procfs.ProcMap][]piece{}, map[object]map[uint64]string{}
+	for _, piece := range pieces {
+		if piece.lent {
+			lent[piece.mapping] = append(lent[piece.mapping], piece)
+		}
+	}
+	open := func(in process, link string, seen map[object]bool) (view, bool) {
+		if mountsOf[in.family] == nil {
+			mountsOf[in.family] = in.mounts(onThisNode)
+		}
+		return openView(link, mountsOf[in.family], seen)
+	}
+	for mapping, pieces := range lent {
+		if v, opened := open(pieces[0].process, pieces[0].linkTo(mapping), nil); opened {
+			var pages pageSet
+			for _, piece := range pieces {
+				for offset := range piece.offsets() {
+					pages.add(v.page(piece.firstPage() + offset - uint64(int64(mapping.StartAddr)-mapping.Offset)/uint64(pageSize)))
+				}
+			}
+			hold(v, pages.intersect(v.cached()))
+		}
+	}
+	seen := map[object]bool{}
+	for _, other := range p.node.allPagers() {
+		if !other.Pinned.Load() {
+			continue
+		}
+		for _, process := range processesOf(other.group.Processes()) {
+			for _, link := range process.filesInUse() {
+				if v, opened := open(process, link, seen); opened {
+					hold(v, v.cached())
+				}
+			}
+		}
+	}
+	return func() {
+		for _, v := range views {
+			v.close()
+		}
+	}
+}

@@ -1,0 +1,269 @@
+// Package planner decides how much memory each function holds, and when. It minimises
+//
+//	the sum over functions of: chance of a call × what the caller would wait for memory that is out
+//
+// within the room, and with a price on writes. The kernel picks the pages: its LRU sees forks, shared
+// memory and health checks as they are. It does not know when the next call comes, and makes room
+// only once a caller waits, so that is all that is decided here.
+//
+// A function has three tiers. Its floor is what its checks and timers keep using, and stays. Its
+// working set is what a call needs. Everyone's rest goes before anyone's working set. Nobody can
+// tell where a tier ends, so memory is taken in steps for as long as no harm shows.
+//
+// The planner has no I/O and no clock.
+package planner
+
+import (
+	"slices"
+	"time"
+)
+
+// Every number that steers memory.
+const (
+	// A call or a check may wait for harmlessFaults reads. On a slow disk that is too many, so it
+	// also counts as harm if any were needed and callers waited twice as long and waitNoise more,
+	// or the function was stalled for a stalledShare of the time.
+	harmlessFaults, waitNoise, stalledShare = 16, time.Millisecond, 0.1
+	// The LRU errs, so a step may also cost one read for each bytesPerFault that it frees, up to urgentFaults.
+	bytesPerFault = 32 << 10
+	// After so many steps in a row whose memory came back or never left, the end is reached too.
+	vainSteps = 3
+	// Harm within blame of a step is put down to it. With no checks, a sleeper's timers get settle to show theirs.
+	blame, settle = 30 * time.Second, time.Second
+	// After harm no step goes below that size for a pause, which doubles while the size stays the same.
+	firstPause, longestPause = 5 * time.Second, 10 * time.Minute
+	// A step takes this share of what is held, and each that does no harm doubles it. The very first
+	// takes only a primer, because the kernel only then begins to tell used pages from others.
+	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
+	// slack is too little to move, and faultBytes the least that a fault reads.
+	slack, faultBytes = 1 << 20, 4 << 10
+	// Until it is known, a working set is taken for a guessedShare of the function.
+	guessedShare = 1.0 / 4
+
+	// Room for a wake is kept free, but at most a spareShare of all. Under a cgroup's limit it is at
+	// least a marginShare, or the kernel would always act first.
+	spareShare, marginShare = 1.0 / 8, 1.0 / 32
+	// A sleeper must be worth this many times as much as what it displaces, which pays for the writes.
+	displacing = 2
+
+	// Between a sleep and a wake, a function may write twice its size and then so many bytes a second: 0.7 GB a day.
+	writesPerSecond = 8 << 10
+	// The second half of the day's writes goes to ever longer sleeps, up to dearestSleep.
+	dearestSleep = time.Hour
+
+	// It takes leastChecks, at most longestGap apart, to tell health checks from an operator's visit.
+	leastChecks, longestGap = 3, 2 * time.Minute
+	// After so many faults, over stormLooks looks in a row, one bulk read is quicker than the rest of
+	// them. A health check or an exit has a deadline, and so cannot wait for as many.
+	stormFaults, urgentFaults, stormLooks = 1024, 128, 3
+	// A heap that has grown by a growthShare, and at least by leastGrowth, stays whole for showFor,
+	// which is two looks of pm2's. The first time it takes twice as much.
+	growthShare, leastGrowth, showFor = 1.0 / 8, 8 << 20, time.Minute
+
+	// recencyChance, divided by the idle slots, is added to every chance. Where a policy gives all
+	// functions the same chance, or none, recency and cost still tell them apart.
+	recencyChance = 1e-3
+	// repeatChance is the least chance of another call in a slot that has had one.
+	repeatChance = 1.0 / 3
+	// unwantedDiscount puts what is merely kept warm behind what the policy asks for.
+	unwantedDiscount = 1e-3
+)
+
+// Node is what all functions share.
+type Node struct {
+	// Free has what each pool still takes, and is negative for one that is over. The first pool is the
+	// node's budget and reserve, and holds every function. The others are the limits of cgroups.
+	Free     []int64
+	KeepWarm bool
+	// Disk is unset for swap in RAM, where a bulk read gains nothing.
+	Disk bool
+	// WriteBudget is what may be written in a day, or zero for no limit, and WritesLeft what may be now.
+	WriteBudget, WritesLeft int64
+}
+
+// Reading is one replica at one moment.
+type Reading struct {
+	// Task differs from one task to the next, and the totals then begin anew.
+	Task int
+	// Held is in RAM, and no shrink frees its Fixed part. Whole is what it would hold with nothing paged out.
+	Held, Fixed, Whole int64
+	// Heap is in RAM or Swapped, and includes shared memory. WorkingSet is zero until it is learned.
+	Heap, Swapped, WorkingSet int64
+	// Left is how much more its own limit lets it hold.
+	Left int64
+	// Huge is set while it has transparent huge pages, which come back from swap in pieces.
+	Huge bool
+
+	// These are totals. Probes are requests that are no calls. Chores are new programs and requests
+	// from inside, which may be a health check or a call's doing.
+	Calls, Probes, Chores, Answers uint64
+	Waited, Stalled                time.Duration
+	Faults, Written                int64
+
+	// Asleep is the one record of what is not loaded. One that is Overruled, by an order or a pause, stays so.
+	Asleep, Overruled bool
+	// Moving is set until the last order is done, and Unfetched after a wake that lacked room.
+	Moving, Unfetched bool
+	// Untouched must be left as it is. InUse cannot sleep now. Stops would have no task when asleep.
+	Untouched, InUse, Stops, Exiting bool
+}
+
+// Function is a replica, and what is asked for it.
+type Function struct {
+	Reading
+	// Track is the one from its last Order.
+	Track Track
+	// Pools are those beside the first that hold it.
+	Pools []int
+	// Wanted is the policy's wish. Lingers keeps it loaded after that, while there is room.
+	Wanted, Lingers bool
+	// Value is the Prospect's.
+	Value float64
+	// NextCall is how far ahead a call is predicted, or zero.
+	NextCall time.Duration
+}
+
+// Move is one piece of paging.
+type Move int
+
+// The moves. DropClean frees what needs no write. FetchHeap reads all in bulk, and ShowHeap also maps
+// it, so that it counts in the RSS.
+const (
+	Stay Move = iota
+	Shrink
+	DropClean
+	FetchWorkingSet
+	FetchHeap
+	ShowHeap
+)
+
+// Reason says why a function is not simply as the policy wishes.
+type Reason string
+
+// The reasons.
+const (
+	NoRoom    Reason = "there is no room for it beside functions that are worth more"
+	KeptWarm  Reason = "it is kept warm until its memory is needed"
+	NoWrites  Reason = "the day's budget for writes to swap, swap_writes_per_day, is spent"
+	ShortNap  Reason = "so short a sleep is not worth its writes, with under half of swap_writes_per_day left"
+	IsGrowing Reason = "it keeps growing, so it is left whole for a minute, for whatever watches its size"
+)
+
+// Order is what to do with one replica.
+type Order struct {
+	// Load is unset for one that should sleep. Pressed says that others wait for its room.
+	Load, Pressed bool
+	Why           Reason
+	// Move holds only while it is still as Asleep as it was. Bytes is the size to Shrink to.
+	Move   Move
+	Asleep bool
+	Bytes  int64
+	// AsleepBytes is the size to shrink to at once if it falls asleep.
+	AsleepBytes int64
+	Track       Track
+}
+
+// Plan has an order for each function.
+type Plan struct {
+	Orders []Order
+	// Room is what a further preload may count on: all but the floors and what is wanted or in use.
+	Room int64
+	// Hurry asks for the next plan soon.
+	Hurry bool
+}
+
+// Make plans for one moment. It changes nothing that it is given.
+func Make(now time.Time, node Node, functions []Function) Plan {
+	functions = slices.Clone(functions)
+	plan := Plan{Orders: make([]Order, len(functions))}
+	claims, room, spare := make([]Claim, len(functions)), slices.Clone(node.Free), make([]int64, len(node.Free))
+	for at := range functions {
+		f, order := &functions[at], &plan.Orders[at]
+		f.Track.follow(now, f.Reading)
+		order.Load, order.Why = f.candidacy(node)
+		claims[at] = f.claim(now, order.Load && !f.Overruled)
+		for pool := range claims[at].pools {
+			if room[pool] += f.Held; f.Asleep {
+				spare[pool] = max(spare[pool], f.Track.awakeBytes-f.Held)
+			}
+		}
+	}
+	for pool := range room {
+		if spare[pool] = min(spare[pool], share(max(0, room[pool]), spareShare)); pool > 0 {
+			spare[pool] = max(spare[pool], share(room[pool], marginShare))
+		}
+		room[pool] -= spare[pool]
+	}
+	plan.Room = room[0] + spare[0]
+	grants, free := Allot(room, claims), slices.Clone(node.Free)
+	short := slices.ContainsFunc(grants, func(g Grant) bool { return !g.Fits })
+	for at := range functions {
+		f, claim, grant, order := &functions[at], claims[at], grants[at], &plan.Orders[at]
+		if order.Load && !grant.Fits {
+			order.Load, order.Why = false, NoRoom
+		}
+		if plan.Room -= claim.Floor; claim.Firm || f.Wanted && order.Load {
+			plan.Room -= claim.WorkingSet - claim.Floor
+		}
+		mayRead := f.Left
+		for pool := range claim.pools {
+			mayRead, order.Pressed = min(mayRead, free[pool]), order.Pressed || node.Free[pool] < spare[pool]
+		}
+		order.Pressed = order.Pressed || order.Why == NoRoom
+		read := f.move(now, node, leeway{grant: grant.Bytes, mayRead: mayRead, trim: !node.KeepWarm || short}, order)
+		for pool := range claim.pools {
+			free[pool] -= read
+		}
+		plan.Hurry = plan.Hurry || f.Track.faultRun > 0 || order.Pressed && !f.Asleep && !order.Load
+	}
+	return plan
+}
+
+func share(bytes int64, part float64) int64 { return int64(float64(bytes) * part) }
+
+// candidacy tells whether the function would be loaded if there were room.
+func (f *Function) candidacy(node Node) (bool, Reason) {
+	thrift := node.thrift()
+	switch {
+	case f.Wanted || f.Asleep:
+		return f.Wanted, ""
+	case f.Lingers:
+		return true, KeptWarm
+	case f.Stops || node.WriteBudget == 0:
+	case node.WritesLeft <= f.Heap-f.Swapped:
+		return true, NoWrites
+	case f.NextCall > 0 && f.NextCall < time.Duration(float64(dearestSleep)*thrift):
+		return true, ShortNap
+	}
+	return false, ""
+}
+
+// thrift rises from 0 to 1 as the second half of the day's writes is spent.
+func (n Node) thrift() float64 {
+	if n.WriteBudget == 0 {
+		return 0
+	}
+	return max(0, 1-2*float64(n.WritesLeft)/float64(n.WriteBudget))
+}
+
+func (f *Function) claim(now time.Time, candidate bool) Claim {
+	t := &f.Track
+	claim := Claim{Floor: min(f.Held, max(f.Fixed, t.floor.bytes)), Value: f.Value, Firm: !f.Asleep && (f.InUse || f.Untouched), Pools: f.Pools}
+	if f.Untouched || f.Exiting {
+		claim.Floor = f.Held
+	} else if f.Stops && !f.Asleep {
+		claim.Floor = 0
+	}
+	if claim.WorkingSet = claim.Floor; candidate || claim.Firm {
+		claim.WorkingSet = max(claim.Floor, t.awakeBytes)
+	}
+	if claim.Whole = claim.WorkingSet; f.Asleep {
+		claim.Value /= displacing
+	} else if candidate || claim.Firm {
+		claim.Whole = max(claim.Whole, f.Held)
+	}
+	if now.Before(t.showUntil) && !f.Untouched {
+		claim.Whole, claim.Urgent = max(claim.Whole, f.Held+min(f.Swapped, max(0, f.Left))), true
+	}
+	return claim
+}

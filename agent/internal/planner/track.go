@@ -1,0 +1,199 @@
+package planner
+
+import "time"
+
+// Track is what the planner remembers of a replica. It is a value, and its zero is ready.
+type Track struct {
+	last   Reading
+	looked time.Time
+	// floor is where harm showed while it slept, and need where it did in this time awake.
+	floor, need bound
+	// awakeBytes is the best guess at its floor and working set together.
+	awakeBytes int64
+
+	step   step
+	stride float64
+	vain   int
+	// paid is when all that it has written will have been earned.
+	paid time.Time
+
+	// checks counts those in a row. The last was at checked, gap after the one before.
+	checks  int
+	checked time.Time
+	gap     time.Duration
+
+	// faultRun counts the faults since the last look that found few, and faultLooks those looks.
+	faultRun   int64
+	faultLooks int
+
+	// shown is the largest heap that it has been seen with whole.
+	shown     int64
+	showUntil time.Time
+	unshown   bool
+}
+
+// bound is a size below which nothing is taken until a time.
+type bound struct {
+	bytes int64
+	until time.Time
+	// pause was last set for harm at harmed bytes.
+	pause  time.Duration
+	harmed int64
+}
+
+// step is the last shrink, for as long as harm can be put down to it.
+type step struct {
+	from   Reading
+	move   Move
+	target int64
+	// began is zero for no step. done is when it was first seen over, and uses the count then.
+	began, done time.Time
+	uses        uint64
+}
+
+func (r Reading) uses() uint64 { return r.Calls + r.Probes + r.Chores }
+
+// harmedSince tells whether the function has had to wait for its memory since an earlier reading.
+func (r Reading) harmedSince(from Reading, elapsed time.Duration, freed int64) bool {
+	faults, answers := r.Faults-from.Faults, time.Duration(r.Answers-from.Answers)
+	slower := answers > 0 && from.Answers > 0 && (r.Waited-from.Waited)/answers > 2*from.Waited/time.Duration(from.Answers)+waitNoise
+	stalled := float64(r.Stalled-from.Stalled) > stalledShare*float64(max(elapsed, settle))
+	return faults > harmlessFaults*int64(max(1, r.uses()-from.uses()))+min(freed/bytesPerFault, urgentFaults) || faults > 0 && (slower || stalled)
+}
+
+func (t *Track) bound() *bound {
+	if t.last.Asleep {
+		return &t.floor
+	}
+	return &t.need
+}
+
+// follow takes a new reading.
+func (t *Track) follow(now time.Time, r Reading) {
+	if t.looked.IsZero() || r.Task != t.last.Task {
+		*t = Track{last: r, looked: now, awakeBytes: t.awakeBytes, step: step{uses: r.uses()}}
+	}
+	last, harmed := t.last, r.harmedSince(t.last, now.Sub(t.looked), 0)
+	t.last, t.looked = r, now
+	if r.Asleep != last.Asleep || r.Asleep && r.Calls != last.Calls {
+		t.need, t.paid, t.step = bound{}, now, step{uses: r.uses()}
+		if r.Asleep {
+			t.step = step{from: r, target: r.Held, began: now}
+		}
+	}
+	if t.paid.Before(now) {
+		t.paid = now
+	}
+	t.paid = t.paid.Add(timeToEarn(r.Written - last.Written))
+	if t.faultRun, t.faultLooks = t.faultRun+r.Faults-last.Faults, t.faultLooks+1; !harmed {
+		t.faultRun, t.faultLooks = 0, 0
+	} else if !r.Asleep {
+		// The kernel may already have taken some of it again.
+		t.need.bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
+	}
+	t.followChecks(now, last, r)
+	t.followGrowth(now, r)
+	t.judge(now, r)
+
+	guess := share(r.Whole, guessedShare)
+	if r.WorkingSet > 0 {
+		guess = r.Fixed + r.WorkingSet
+	}
+	switch {
+	case r.Asleep && t.awakeBytes > 0:
+	case r.Asleep || r.Moving && t.step.began.IsZero() || r.Unfetched:
+		t.awakeBytes = guess
+	case r.Huge || r.Stops:
+		t.awakeBytes = r.Held
+	default:
+		// What the kernel has taken of a need is still needed.
+		t.awakeBytes = max(min(guess, r.Held), min(t.need.bytes, r.Whole))
+	}
+}
+
+func timeToEarn(bytes int64) time.Duration {
+	return time.Duration(float64(bytes) / writesPerSecond * float64(time.Second))
+}
+
+// followChecks lets what may be a call's doing keep a rhythm going, and no more.
+func (t *Track) followChecks(now time.Time, last, r Reading) {
+	switch gap := now.Sub(t.checked); {
+	case r.Probes == last.Probes && r.Chores == last.Chores || gap < settle/2:
+	case r.Probes == last.Probes && r.Calls != last.Calls:
+		if t.isChecked(now) {
+			t.checked = now
+		}
+	case gap > longestGap:
+		t.checks, t.checked, t.gap = 1, now, 0
+	default:
+		t.checks, t.checked, t.gap = t.checks+1, now, max(gap, t.gap*3/4)
+	}
+}
+
+func (t *Track) isChecked(now time.Time) bool {
+	return t.checks >= leastChecks && now.Sub(t.checked) < 2*t.gap+settle
+}
+
+// followGrowth finds a leak, which swap would hide from a guard that reads the RSS.
+func (t *Track) followGrowth(now time.Time, r Reading) {
+	growth := max(share(t.shown, growthShare), leastGrowth)
+	if t.showUntil.IsZero() {
+		growth *= 2
+	}
+	switch {
+	case r.Swapped < slack && (t.showUntil.IsZero() || r.Heap < t.shown) || t.shown == 0:
+		t.shown = r.Heap
+	case r.Heap > t.shown+growth:
+		t.shown, t.showUntil, t.unshown = r.Heap, now.Add(showFor), true
+	}
+}
+
+// judge sets the bound where the last step did harm, or left all that needs a write.
+func (t *Track) judge(now time.Time, r Reading) {
+	step, bound := &t.step, t.bound()
+	if step.began.IsZero() || r.Moving {
+		return
+	}
+	if step.done.IsZero() {
+		step.done, step.uses = now, r.uses()
+	}
+	switch {
+	case step.move == DropClean || r.harmedSince(step.from, now.Sub(step.began), step.from.Held-step.target):
+		t.halt(now)
+	case now.Sub(step.done) > max(blame, 2*t.gap):
+		step.began = time.Time{}
+	case t.tried(now):
+		bound.bytes = min(bound.bytes, r.Held)
+	}
+}
+
+func (t *Track) halt(now time.Time) {
+	bound, held := t.bound(), t.last.Held
+	if bound.pause = min(2*bound.pause, longestPause); held > 2*bound.harmed || 2*held < bound.harmed {
+		bound.pause = firstPause
+	}
+	bound.bytes, bound.harmed, bound.until = held, held, now.Add(bound.pause)
+	t.step.began, t.stride, t.vain = time.Time{}, firstStride/2, 0
+}
+
+// take records a step down to target, unless the last few were in vain.
+func (t *Track) take(now time.Time, move Move, target int64) bool {
+	last, held := t.step, t.last.Held
+	if t.vain++; last.began.IsZero() || last.from.Held-held >= (last.from.Held-last.target)/4 {
+		t.vain = 0
+	}
+	if t.vain == vainSteps {
+		t.halt(now)
+		return false
+	}
+	t.step, t.stride = step{from: t.last, move: move, target: target, began: now}, min(max(2*t.stride, firstStride), longestStride)
+	return true
+}
+
+// tried tells whether the function has had the chance to miss what the last step took.
+func (t *Track) tried(now time.Time) bool {
+	if t.last.Asleep && !t.isChecked(now) {
+		return now.Sub(t.step.done) >= settle
+	}
+	return t.last.uses() > t.step.uses
+}
