@@ -1,7 +1,7 @@
 version: "2"
 run:
   allow-parallel-runners: true
-  build-tags: [servers, platforms]
+  build-tags: [servers, platforms, twins]
 linters:
   default: standard
   enable: [errorlint, nolintlint, unconvert, usestdlibvars, wastedassign]

@@ -57,15 +57,15 @@ func withHostPrograms(_ context.Context, _ oci.Client, _ *containers.Container, 
 
 func withNodeModules(spec rig.Spec) rig.Spec {
 	spec.OCI = append(spec.OCI, func(_ context.Context, _ oci.Client, _ *containers.Container, spec *oci.Spec) error {
-		project, err := npmProject()
+		project, err := NPMProject()
 		spec.Mounts = append(spec.Mounts, readOnly(filepath.Join(project, "node_modules"), "/node_modules"))
 		return err
 	})
 	return spec
 }
 
-// npmProject is a directory in the user's cache, named after the lock file's content.
-func npmProject() (string, error) {
+// NPMProject is a directory in the user's cache, named after the lock file's content.
+func NPMProject() (string, error) {
 	cache, err := os.UserCacheDir()
 	lock, lockErr := apps.ReadFile("apps/package-lock.json")
 	return filepath.Join(cache, "spes", fmt.Sprintf("npm-%.8x", sha256.Sum256(lock))), errors.Join(err, lockErr)
@@ -74,7 +74,7 @@ func npmProject() (string, error) {
 // FetchNodeModules installs the pinned npm packages, unless they are cached. It needs the network,
 // so it must run before the rig's isolation.
 func FetchNodeModules() error {
-	project, err := npmProject()
+	project, err := NPMProject()
 	if err != nil {
 		return err
 	}

@@ -66,9 +66,10 @@ func JDK() rig.Spec { return server("jdk", 8080, "java", "-Xmx128m", "Server.jav
 // Memcached keeps its data in memory alone.
 func Memcached() rig.Spec { return server("memcached", 11211, "memcached", "--user=nobody") }
 
-// PostgreSQL trusts the user postgres, and has the stop signal of the official image.
-func PostgreSQL() rig.Spec {
-	spec := server("postgresql", 5432, "sh", "postgres.sh")
+// PostgreSQL trusts the user postgres, and has the stop signal of the official image. Its settings
+// are flags, such as --autovacuum=off.
+func PostgreSQL(settings ...string) rig.Spec {
+	spec := server("postgresql", 5432, append([]string{"sh", "postgres.sh"}, settings...)...)
 	spec.Labels["io.containerd.image.config.stop-signal"] = "SIGINT"
 	return spec
 }

@@ -8,4 +8,4 @@ if [ ! -d /data ]; then
 	echo "host all all samenet trust" >>/data/pg_hba.conf
 fi
 exec $as_nobody "$bin/postgres" -D /data -k /data -c 'listen_addresses=*' \
-	-c authentication_timeout=3s -c autovacuum_naptime=3s
+	-c authentication_timeout=3s -c autovacuum_naptime=3s "$@"
