@@ -20,7 +20,7 @@ func (w *world) moveInit(f *rig.Function, child string) {
 	w.Helper()
 	for _, parent := range []string{f.Cgroup(), f.MemoryCgroup()} {
 		dir := filepath.Join(parent, child)
-		w.must(errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(dir+"/cgroup.procs", []byte(strconv.Itoa(w.initOf(f))), 0)))
+		w.must(errors.Join(os.MkdirAll(dir, 0o755), os.WriteFile(dir+"/cgroup.procs", []byte(strconv.Itoa(w.inits[f])), 0)))
 	}
 }
 

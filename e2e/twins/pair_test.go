@@ -63,7 +63,9 @@ func (w *world) deployOne(name, namespace string, spec rig.Spec) *rig.Function {
 	spec.Name, spec.Namespace, spec.Unlabelled, spec.Port = name, namespace, namespace != "fn", -1
 	f, err := w.node.Deploy(spec)
 	w.must(err)
-	f.Port = cmp.Or(port, 8080)
+	container, err := f.Inspect()
+	w.must(err)
+	f.Port, w.inits[f] = cmp.Or(port, 8080), container.PID
 	w.Cleanup(func() {
 		if !spec.Unlabelled {
 			w.showIfFailed(name, f.Log())
@@ -74,9 +76,8 @@ func (w *world) deployOne(name, namespace string, spec rig.Spec) *rig.Function {
 
 func (w *world) awaitListener(f *rig.Function) {
 	w.Helper()
-	pid := w.initOf(f)
 	w.eventually(f.ID+" listens", func() bool {
-		ports, err := probes.Listening(pid, []uint16{uint16(f.Port)})
+		ports, err := probes.Listening(w.inits[f], []uint16{uint16(f.Port)})
 		if err != nil {
 			w.Fatalf("%s has ended: %v\n%s", f.ID, err, f.Log())
 		}

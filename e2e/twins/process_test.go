@@ -63,19 +63,12 @@ func (w *world) processes(f *rig.Function) (pids []int) {
 	return pids
 }
 
-func (w *world) initOf(f *rig.Function) int {
-	w.Helper()
-	container, err := f.Inspect()
-	w.must(err)
-	return int(container.PID)
-}
-
 func parentOf(pid int) int { return int(procSum([]int{pid}, "status", "PPid")) }
 
 // helpers lists its shim, and the shim's children outside the container.
 func (w *world) helpers(f *rig.Function) []int {
 	w.Helper()
-	init := w.initOf(f)
+	init := w.inits[f]
 	shim := parentOf(init)
 	all, err := os.ReadDir("/proc")
 	w.must(err)

@@ -45,15 +45,15 @@ func TestAFunctionOverItsLimitReadsNoMoreThanItsTwin(t *testing.T) {
 }
 
 func TestADryRunMovesNoPage(t *testing.T) {
+	t.Parallel()
 	p := newWorld(t).deploy("idle", software.Holder("heap:32"))
-	written := rig.SwapWritten()
 	p.manage(eager() + "dry_run = true")
 	for range 3 {
 		p.call(post("/read?part=8"))
 		settle()
 	}
 	p.judge(!p.reported().Wanted, "the policy must have let it go")
-	p.atMost("written to swap", rig.SwapWritten()-written, 0)
+	p.atMost("its shim in swap", procSum(p.helpers(p.managed), "status", "VmSwap"), 0)
 	p.atMost("in swap", p.managed.Counts().Swap, 0)
 	p.atLeast("mapped", procSum(p.processes(p.managed), "status", "RssAnon"), 32*mib)
 }

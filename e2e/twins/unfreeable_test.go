@@ -31,7 +31,7 @@ func (p *pair) staysWhole(cause string) {
 	settle()
 	p.atMost("in swap", p.managed.Counts().Swap, 0)
 	// A shim's heap is not the function's, and may go.
-	p.atMost("written by the agent", p.status().Swap.WrittenBytes, 8*mib)
+	p.atMost("written by the agent", p.status().Swap.WrittenBytes, procSum(p.helpers(p.managed), "status", "RssAnon", "VmSwap")+4*mib)
 	p.says(cause)
 }
 

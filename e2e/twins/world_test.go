@@ -27,12 +27,14 @@ type world struct {
 	node  *rig.Node
 	agent *rig.Agent
 	pairs []*pair
+	// inits has each container's first process. To ask containerd again would wake a sleeper's shim.
+	inits map[*rig.Function]int
 }
 
 func newWorld(t *testing.T) *world {
 	t.Helper()
 	rig.NeedRoot(t)
-	w := &world{T: t}
+	w := &world{T: t, inits: map[*rig.Function]int{}}
 	var err error
 	w.node, err = rig.StartNode("")
 	w.must(err)
