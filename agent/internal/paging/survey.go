@@ -91,14 +91,23 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 	defer pagemap.close()
 	hold := func(v view, pages pageSet) {
 		views = append(views, v)
+		var from uintptr
+		var own []byte
 		for _, run := range pages.spans(v.base()) {
 			// Another's pages are not locked, since its own limit may need them to go.
 			memory := v.memory[run.start-v.base():][:run.length]
-			if ctx.Err() == nil && unix.Madvise(memory, unix.MADV_POPULATE_READ) == nil &&
-				slices.Contains(accounts, owners.at(pagemap.at(uint64(run.start)/uint64(pageSize))&pageFrame)) {
-				_ = unix.Mlock(memory)
+			if ctx.Err() != nil || unix.Madvise(memory, unix.MADV_POPULATE_READ) != nil ||
+				!slices.Contains(accounts, owners.at(pagemap.at(uint64(run.start)/uint64(pageSize))&pageFrame)) {
+				continue
 			}
+			// A large folio is locked only by a call that covers it.
+			if run.start != from+uintptr(len(own)) {
+				_ = unix.Mlock(own)
+				from, own = run.start, memory[:0]
+			}
+			own = own[:len(own)+len(memory)]
 		}
+		_ = unix.Mlock(own)
 	}
 
 	lent, mountsOf := map[*procfs.ProcMap][]piece{}, map[object]map[uint64]string{}

@@ -28,7 +28,7 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	case f.Unfetched && !f.Asleep && missing > slack && missing <= leeway.mayRead:
 		order.Move, read = FetchWorkingSet, missing
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
-		order.Move, read, t.faultRun = FetchHeap, f.Swapped, 0
+		order.Move, read, t.faultLooks, t.calm = FetchHeap, f.Swapped, 0, now.Add(firstPause)
 	case f.Exiting || showing && !order.Pressed || !f.Asleep && !order.Load && !f.InUse:
 		// The last of these is about to fall asleep.
 	default:
@@ -57,7 +57,7 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 		// Steps that are further apart than a health check leave its pages to the LRU.
 	case over:
 		return Shrink, max(leeway.grant, f.afterStep())
-	case t.faultLooks > 0 || !f.Asleep && (!leeway.trim || f.Huge || node.thrift() > 0):
+	case now.Before(t.calm) || !f.Asleep && (!leeway.trim || f.Huge || node.thrift() > 0):
 	case regrown && unobserved && !affordable:
 		return DropClean, known
 	case !affordable:

@@ -25,11 +25,13 @@ type Track struct {
 	// faultRun counts the faults since the last look that found few, and faultLooks those looks.
 	faultRun   int64
 	faultLooks int
+	// calm is when the work that faulted is taken to be over.
+	calm time.Time
 
-	// shown is the largest heap that it has been seen with whole.
-	shown     int64
-	showUntil time.Time
-	unshown   bool
+	// shown is the largest heap that it has been seen with whole, and within when it was last near that.
+	shown             int64
+	within, showUntil time.Time
+	unshown           bool
 }
 
 // bound is a size below which nothing is taken until a time.
@@ -81,13 +83,10 @@ func (t *Track) follow(now time.Time, r Reading) {
 			t.step = step{from: r, target: r.Held, began: now}
 		}
 	}
-	if t.paid.Before(now) {
-		t.paid = now
-	}
-	t.paid = t.paid.Add(timeToEarn(r.Written - last.Written))
+	t.paid = later(t.paid, now).Add(timeToEarn(r.Written - last.Written))
 	if t.faultRun, t.faultLooks = t.faultRun+r.Faults-last.Faults, t.faultLooks+1; !harmed {
 		t.faultRun, t.faultLooks = 0, 0
-	} else if !r.Asleep {
+	} else if t.calm = later(t.calm, now.Add(settle/2)); !r.Asleep {
 		// The kernel may already have taken some of it again.
 		t.need.bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
 	}
@@ -109,6 +108,13 @@ func (t *Track) follow(now time.Time, r Reading) {
 		// What the kernel has taken of a need is still needed.
 		t.awakeBytes = max(min(guess, r.Held), min(t.need.bytes, r.Whole))
 	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
 }
 
 func timeToEarn(bytes int64) time.Duration {
@@ -143,9 +149,14 @@ func (t *Track) followGrowth(now time.Time, r Reading) {
 	switch {
 	case r.Swapped < slack && (t.showUntil.IsZero() || r.Heap < t.shown) || t.shown == 0:
 		t.shown = r.Heap
-	case r.Heap > t.shown+growth:
+	case r.Heap <= t.shown+growth:
+	case now.Sub(t.within) < 2*settle:
+		// What one call takes and gives back is no growth.
+		return
+	default:
 		t.shown, t.showUntil, t.unshown = r.Heap, now.Add(showFor), true
 	}
+	t.within = now
 }
 
 // judge sets the bound where the last step did harm, or left all that needs a write.

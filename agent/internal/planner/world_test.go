@@ -190,6 +190,7 @@ func (w *world) obey(m *modelled) {
 		m.reading.Unfetched = false
 	case FetchHeap, ShowHeap:
 		w.fetch(m, rest)
+		w.fetch(m, workingSet)
 	}
 	m.order.Move = Stay
 }
