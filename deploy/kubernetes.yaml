@@ -80,6 +80,7 @@ spec:
                 - NET_ADMIN # Attach to cgroups, and name the node's network namespace in a pod's.
                 - SYS_PTRACE # Read other processes' memory maps.
                 - SYS_NICE # process_madvise, which pages them out and in.
+                - IPC_LOCK # Keep in RAM, during a page-out, the pages that a neighbour uses.
                 - DAC_OVERRIDE # Open the files under /proc that belong to a function's user.
           volumeMounts:
             - {name: run, mountPath: /run, readOnly: true}

@@ -17,7 +17,7 @@ import (
 	"github.com/spes/spes/internal/rig"
 )
 
-var watch = flag.Duration("watch", 8*time.Second, "how long to measure each sleeper that has a health check")
+var watch = flag.Duration("watch", time.Minute, "how long to measure each sleeper that has a health check")
 
 // runtimeLeeway is for what compilers and collectors keep, which takes Java and Node.js to about a quarter.
 const runtimeLeeway = 10
@@ -38,22 +38,20 @@ func (w world) sleepsAndServes(id string, call func() (string, error)) {
 	w.shrinks(id)
 }
 
-// staysSmall follows a sleeper through its health checks. A collection or a compiler may spoil some stretches.
+// staysSmall follows a sleeper through its health checks, and judges the mean of the whole watch.
 func (w world) staysSmall(id string) {
 	w.Helper()
-	w.eventually(func() error {
-		var shares []float64
-		var sum float64
-		for end := time.Now().Add(*watch); time.Now().Before(end); time.Sleep(700 * time.Millisecond) {
-			f := w.hibernated(id)
-			share := 100 * float64(f.MemoryBytes) / float64(f.WarmMemoryBytes)
-			shares, sum = append(shares, share), sum+share
-		}
-		slices.Sort(shares)
-		mean := sum / float64(len(shares))
-		w.Logf("over %v, %s holds %.0f%% on average, %.0f%% at the median and %.0f%% at most", *watch, id, mean, shares[len(shares)/2], slices.Max(shares))
-		return want(mean <= float64(25+w.leeway), id+" small on average", mean)
-	})
+	var shares []float64
+	var sum float64
+	for end := time.Now().Add(*watch); time.Now().Before(end); time.Sleep(700 * time.Millisecond) {
+		f := w.hibernated(id)
+		share := 100 * float64(f.MemoryBytes) / float64(f.WarmMemoryBytes)
+		shares, sum = append(shares, share), sum+share
+	}
+	slices.Sort(shares)
+	mean := sum / float64(len(shares))
+	w.Logf("over %v, %s holds %.0f%% on average, %.0f%% at the median and %.0f%% at most", *watch, id, mean, shares[len(shares)/2], slices.Max(shares))
+	w.must(want(mean <= float64(25+w.leeway), id+" small on average", mean))
 }
 
 // eachServer runs a test for each of the servers, side by side.

@@ -215,6 +215,9 @@ func (f *Function) LimitReads(bytesPerSecond int) error {
 func LimitReadCount(cgroup string, perSecond int) error { return throttle(cgroup, "iops", perSecond) }
 
 func throttle(cgroup, unit string, limit int) error {
+	if SwapInUse() == Zram {
+		return errors.New("swap is on zram, which a limit on the disk does not slow")
+	}
 	var file unix.Stat_t
 	if err := unix.Stat(Dir(), &file); err != nil {
 		return err
