@@ -127,7 +127,7 @@ func (i *Instance) lead() {
 }
 
 // Take returns the tally and starts a new one.
-func (i *Instance) Take() Tally { return Tally(i.step(machine.Take{}, nil).Tally) }
+func (i *Instance) Take() Tally { return Tally(i.tell(machine.Take{}).Tally) }
 
 // Preload wakes the function now, without waiting its turn, and keeps it until the given time.
 func (i *Instance) Preload(why string, until time.Time) {

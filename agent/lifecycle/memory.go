@@ -17,7 +17,7 @@ const (
 	readingLife = 10 * time.Second
 )
 
-// Reading measures the instance for the planner, and lists the cgroups above it.
+// Reading measures the instance for the planner, and lists the cgroups above it. It is for one goroutine.
 func (i *Instance) Reading() (r planner.Reading, above []cgroup.Account) {
 	view, known := i.look()
 	t := known.task
@@ -34,28 +34,30 @@ func (i *Instance) Reading() (r planner.Reading, above []cgroup.Account) {
 
 func (t *task) read() planner.Reading {
 	t.mu.Lock()
-	defer t.mu.Unlock()
+	moving, unfetched, moved := t.order.Move != planner.Stay, t.unfetched, t.moved
+	t.mu.Unlock()
 	r := t.reading
 	if t.watched() {
 		r.Calls, r.Probes, r.Chores = t.watch.Calls(), t.watch.IgnoredRequests(), t.watch.InternalRequests()+t.watch.Execs()
 		r.Answers, r.Waited = t.watch.Waits()
 		r.Exiting = t.exiting()
 	}
-	if charged := t.cgroup.Resident(); r != t.reading || charged != t.charged || time.Since(t.readAt) > readingLife {
+	if charged := t.cgroup.Resident(); r != t.reading || charged != t.charged || moved.After(t.readAt) || time.Since(t.readAt) > readingLife {
+		t.readAt = time.Now()
 		usage := t.pager.Usage()
-		r.Task, r.Held, r.Fixed, r.Whole = t.pid, usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
+		r.Task, r.Held, r.Fixed, r.Whole = t.opened.UnixNano(), usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
 		r.Heap, r.Swapped, r.WorkingSet = usage.Cgroup.SwapBacked+usage.Cgroup.Swapped, usage.Cgroup.Swapped, usage.WorkingSet
 		r.Left, r.Huge, r.Stops = t.cgroup.Left(), usage.Cgroup.Huge > 0, usage.NoSwap != ""
 		r.Faults, r.Stalled, r.Written = usage.Cgroup.MajorFaults, t.cgroup.Stalled(), usage.Written
-		t.reading, t.readAt, t.charged = r, time.Now(), charged
+		t.reading, t.charged = r, charged
 	}
-	r.Moving, r.Unfetched = t.order.Move != planner.Stay, t.unfetched
+	r.Moving, r.Unfetched = moving, unfetched
 	return r
 }
 
 // Follow passes on the planner's order. It does not block.
 func (i *Instance) Follow(order planner.Order) {
-	_, known := i.look()
+	view, known := i.look()
 	t := known.task
 	if !t.paged() {
 		return
@@ -66,7 +68,7 @@ func (i *Instance) Follow(order planner.Order) {
 		t.order.Move, t.order.Asleep, t.order.Bytes = last.Move, last.Asleep, last.Bytes
 	}
 	t.mu.Unlock()
-	if order.Move != planner.Stay || order.Pressed != last.Pressed {
+	if order.Move != planner.Stay || order.Pressed != view.Pressed {
 		i.tell(machine.Planned{Move: order.Move != planner.Stay, Pressed: order.Pressed})
 	}
 }
@@ -79,7 +81,7 @@ func (t *task) move(do func(order planner.Order, unfetched *bool)) {
 	do(order, &unfetched)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.order.Move, t.unfetched, t.readAt = planner.Stay, unfetched, time.Time{}
+	t.order.Move, t.unfetched, t.moved = planner.Stay, unfetched, time.Now()
 }
 
 // lesson is a wake, from which the pager learns and in which callers' wait is measured.

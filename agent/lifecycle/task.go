@@ -37,15 +37,16 @@ type task struct {
 
 	// lesson belongs to the worker.
 	lesson lesson
-
-	mu sync.Mutex // guards the rest
-	// order is the planner's last, whose move is cleared once it is done. unfetched follows a wake that lacked room.
-	order     planner.Order
-	unfetched bool
-	// reading is the last one, taken at readAt with the cgroup charged for charged.
+	// reading is the loop's last, taken at readAt with the cgroup charged for charged.
 	reading planner.Reading
 	readAt  time.Time
 	charged int64
+
+	mu sync.Mutex // guards the rest
+	// order is the planner's last, whose move is cleared once it is done, at moved. unfetched follows a wake that lacked room.
+	order     planner.Order
+	moved     time.Time
+	unfetched bool
 	// use is what the last survey found.
 	use *stopping.Use
 	// lastOutbound is when it was last seen with a connection of its own making.

@@ -61,7 +61,8 @@ const forever = 24 * time.Hour
 type Ready struct{}
 
 func (Ready) apply(s *step) {
-	s.Idle = forever
+	// No job is under way, and the wake that this step has found must not cut short its own.
+	s.Idle, s.Interrupt = forever, false
 	s.job = s.nextJob()
 	s.Job = s.job
 }

@@ -164,6 +164,8 @@ type View struct {
 	Wanted, Held bool
 	// Refused is set for a while after an eviction has failed, and Waking until its memory is back.
 	Refused, Waking bool
+	// Pressed is the planner's last word.
+	Pressed bool
 	// Settled is set while nothing is under way or waiting to be taken.
 	Settled bool
 	Wish    Wish
@@ -179,7 +181,7 @@ func (m Machine) View(at Moment) View {
 	m.ledger.requests = at.Requests
 	return View{
 		Phase: m.phase, Paused: m.paused, Wanted: m.wanted(at.Time), Held: m.demand.held(at.Time), Wish: m.demand.wish, Intent: m.intent(),
-		Refused: !m.config.DryRun && at.Time.Sub(m.eviction.refusedAt) < sparedFor, Waking: m.wake.pending,
+		Refused: !m.config.DryRun && at.Time.Sub(m.eviction.refusedAt) < sparedFor, Waking: m.wake.pending, Pressed: m.demand.pressed,
 		Settled: m.job == nil && !m.chores.inspect && !m.stop.recorded && m.ledger.calls() == m.ledger.taken,
 		NoSleep: m.rules.NoSleep, NoStop: m.noStop(ByLabel),
 		Reason: m.story.reason, WokenBy: m.story.wokenBy, WakeTime: m.story.wakeTime,

@@ -97,6 +97,8 @@ func (w *world) begin() time.Duration {
 	actions := w.send(Ready{})
 	w.job, w.exited = actions.Job, actions.Exit
 	m := w.machine
+	_, ending := w.job.(Terminate)
+	w.check(!actions.Interrupt || ending, "no job but a task's end is cut short as it is given")
 	switch job := w.job.(type) {
 	case Tend:
 		w.check(job.Untouched == (m.config.DryRun || m.rules.NoSleep != ""), "no page moves in a dry run, or of what may not sleep")

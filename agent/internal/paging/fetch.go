@@ -19,7 +19,7 @@ const (
 	ForCall Scope = iota
 	// AheadOfCall is the same or, with nothing learned yet, Heap.
 	AheadOfCall
-	// Heap is all that is in swap. It is left unmapped, so that it does not pass for needed.
+	// Heap is all that is in swap. Only the working set is mapped, so that the rest does not pass for needed.
 	Heap
 	// MappedHeap maps it too.
 	MappedHeap
@@ -62,7 +62,7 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 		})
 	}
 	if disk && len(processes) > 0 && (everything || p.note(nil).wholeShared > 0) {
-		eachSegment(processes, func(v view) {
+		eachSegment(ctx, processes, func(v view) {
 			pages := wanted.of(v.object)
 			if everything {
 				pages = v.whole()

@@ -1,6 +1,7 @@
 package paging
 
 import (
+	"context"
 	"fmt"
 	"io/fs"
 	"os"
@@ -74,7 +75,7 @@ func openView(path string, mounts map[uint64]string, seen map[object]bool) (v vi
 		return v, false
 	}
 	// The chunk after the end is for cached.
-	if v.memory, err = unix.Mmap(v.fd, 0, int(min(stat.Size, longestView))+chunkPages*int(pageSize), unix.PROT_READ, unix.MAP_SHARED); err != nil {
+	if v.memory, err = unix.Mmap(v.fd, 0, int((int64(min(stat.Size, longestView))/pageSize+1+chunkPages)*pageSize), unix.PROT_READ, unix.MAP_SHARED); err != nil {
 		unix.Close(v.fd)
 	}
 	return v, err == nil
@@ -96,7 +97,7 @@ func (v view) whole() (all pageSet) {
 
 // cached returns the pages that are in RAM. To one who may not know, the kernel says that all are.
 func (v view) cached() (pages pageSet) {
-	states := make([]byte, (int64(len(v.memory))+pageSize-1)/pageSize)
+	states := make([]byte, int64(len(v.memory))/pageSize)
 	_, _, errno := unix.Syscall(unix.SYS_MINCORE, v.base(), uintptr(len(v.memory)), uintptr(unsafe.Pointer(&states[0])))
 	if errno != 0 || !slices.Contains(states, 0) {
 		return nil
@@ -111,7 +112,7 @@ func (v view) cached() (pages pageSet) {
 
 // eachSegment visits the shared memory that the processes map, and the files on their tmpfs mounts.
 // Swapped pages of those leave no trace in any process.
-func eachSegment(processes []process, visit func(view)) {
+func eachSegment(ctx context.Context, processes []process, visit func(view)) {
 	seen, mountsOf, entries := map[object]bool{}, map[object]map[uint64]string{}, 0
 	try := func(path string, mounts map[uint64]string) {
 		if v, opened := openView(path, mounts, seen); opened {
@@ -120,11 +121,14 @@ func eachSegment(processes []process, visit func(view)) {
 		}
 	}
 	for _, p := range processes {
+		if ctx.Err() != nil {
+			return
+		}
 		if mountsOf[p.family] == nil {
 			mountsOf[p.family] = p.mounts(inRAM)
 			for id, point := range mountsOf[p.family] {
 				_ = filepath.WalkDir(procPath(p.pid, "root")+point+"/", func(path string, entry fs.DirEntry, err error) error {
-					if entries++; err != nil || entries > mostEntries || entry.IsDir() && statOf(unix.AT_FDCWD, path).Mnt_id != id {
+					if entries++; err != nil || entries > mostEntries || ctx.Err() != nil || entry.IsDir() && statOf(unix.AT_FDCWD, path).Mnt_id != id {
 						return fs.SkipDir
 					} else if entry.Type().IsRegular() {
 						try(path, mountsOf[p.family])

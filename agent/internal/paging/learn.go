@@ -30,7 +30,7 @@ func (p *Pager) Learn(ctx context.Context) {
 		// Shared memory is learned as itself, and not again for each place where it is mapped.
 		var segments unsorted
 		devices := map[uint64]bool{}
-		eachSegment(processesOf(p.known), func(v view) {
+		eachSegment(ctx, processesOf(p.known), func(v view) {
 			stat := statOf(v.fd, "")
 			devices[unix.Mkdev(stat.Dev_major, stat.Dev_minor)] = true
 			segments.pageSet = append(segments.pageSet, v.used()...)

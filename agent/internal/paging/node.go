@@ -21,8 +21,8 @@ type Node struct {
 	// turn is held for each short turn of writing to swap, so that calls have the disk and the other
 	// processors, and no function waits for the whole of another's page-out.
 	turn chan struct{}
-	// room is what reads may still take.
-	room atomic.Int64
+	// room is what reads may still take. mappings counts the views and locks of the page-outs under way.
+	room, mappings atomic.Int64
 	// Moved gets a value after a Shrink or a Fetch.
 	Moved chan struct{}
 

@@ -36,17 +36,17 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64) {
 	excess, foreign := usage.Held()-bytes, p.note(nil).foreign
 	ownShare := excess - int64(float64(excess)*float64(foreign)/float64(max(1, usage.Freeable)))
 	for _, piece := range pieces {
-		if pages := (pageSet{piece.chunk}); piece.foreign && (excess > ownShare || bytes == 0) {
+		if pages := (pageSet{piece.chunk}); piece.foreign && (excess > ownShare || bytes == 0) && ctx.Err() == nil {
 			before := piece.filter(pages, isPresent).bytes()
 			piece.advise(ctx, 0, pages, unix.MADV_PAGEOUT)
 			excess -= before - piece.filter(pages, isPresent).bytes()
 		}
 	}
 	err := p.reclaim(ctx, p.group.Resident()-excess)
-	if bytes == 0 {
+	if bytes == 0 && ctx.Err() == nil {
 		// Advice frees mapped files even with no swap, and is all that an old kernel has.
 		for _, piece := range pieces {
-			if !piece.mapping.Perms.Shared || !piece.mapping.Perms.Write {
+			if (!piece.mapping.Perms.Shared || !piece.mapping.Perms.Write) && ctx.Err() == nil {
 				piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
 			}
 		}

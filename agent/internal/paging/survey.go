@@ -49,6 +49,9 @@ func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 		mapped = mapped.union(own.sorted())
 	}
 
+	if ctx.Err() != nil {
+		return nil, nil
+	}
 	accounts, managed := accountsOf(p.group), map[uint64]bool{}
 	p.note(func(f *figures) { f.accounts = accounts })
 	for _, other := range p.node.allPagers() {
@@ -68,9 +71,8 @@ func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 			foreign += int64(bits.OnesCount64(piece.pages)) * pageSize / int64(users)
 		}
 	}
-	if helpers := helpersOf(p.group); ctx.Err() == nil {
-		p.note(func(f *figures) { f.foreign, f.helpers = foreign, helpers })
-	}
+	helpers := helpersOf(p.group)
+	p.note(func(f *figures) { f.foreign, f.helpers = foreign, helpers })
 	return mapped, pieces
 }
 
@@ -82,6 +84,9 @@ func accountsOf(group *cgroup.Group) (inodes []uint64) {
 	return inodes
 }
 
+// mostMappings keeps the agent well within vm.max_map_count: a lock may split a mapping in three.
+const mostMappings = 16384
+
 // lend locks the pages that this function is charged for and others use, until release. Reclaim
 // ignores another cgroup's use of a page. Those that the agent maps are safe from advice as well.
 func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
@@ -89,6 +94,17 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 	accounts, owners, pagemap := p.note(nil).accounts, openTable("/proc/kpagecgroup"), openTable(procPath(self.pid, "pagemap"))
 	defer owners.close()
 	defer pagemap.close()
+	// The function keeps half of the room that its limit could find by dropping files.
+	mayLock, mappings := (p.group.Left()+p.group.Memory().FileBacked)/2, int64(0)
+	mayMap := func() bool {
+		mappings++
+		return p.node.mappings.Add(1) < mostMappings && ctx.Err() == nil
+	}
+	lock := func(own []byte) {
+		if mayLock -= int64(len(own)); len(own) > 0 && mayLock >= 0 && mayMap() {
+			_ = unix.Mlock(own)
+		}
+	}
 	hold := func(v view, pages pageSet) {
 		views = append(views, v)
 		var from uintptr
@@ -102,12 +118,12 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 			}
 			// A large folio is locked only by a call that covers it.
 			if run.start != from+uintptr(len(own)) {
-				_ = unix.Mlock(own)
+				lock(own)
 				from, own = run.start, memory[:0]
 			}
 			own = own[:len(own)+len(memory)]
 		}
-		_ = unix.Mlock(own)
+		lock(own)
 	}
 
 	lent, mountsOf := map[*procfs.ProcMap][]piece{}, map[object]map[uint64]string{}
@@ -117,7 +133,9 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 		}
 	}
 	open := func(in process, link string, seen map[object]bool) (view, bool) {
-		if mountsOf[in.family] == nil {
+		if !mayMap() {
+			return view{}, false
+		} else if mountsOf[in.family] == nil {
 			mountsOf[in.family] = in.mounts(onThisNode)
 		}
 		return openView(link, mountsOf[in.family], seen)
@@ -135,7 +153,7 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 	}
 	seen := map[object]bool{}
 	for _, other := range p.node.allPagers() {
-		if !other.Pinned.Load() {
+		if !other.Pinned.Load() || ctx.Err() != nil {
 			continue
 		}
 		for _, process := range processesOf(other.group.Processes()) {
@@ -150,5 +168,6 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 		for _, v := range views {
 			v.close()
 		}
+		p.node.mappings.Add(-mappings)
 	}
 }

@@ -84,7 +84,7 @@ type Node struct {
 // Reading is one replica at one moment.
 type Reading struct {
 	// Task differs from one task to the next, and the totals then begin anew.
-	Task int
+	Task int64
 	// Held is in RAM, and no shrink frees its Fixed part. Whole is what it would hold with nothing paged out.
 	Held, Fixed, Whole int64
 	// Heap is in RAM or Swapped, and includes shared memory. WorkingSet is zero until it is learned.
@@ -214,7 +214,7 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 		for pool := range claim.pools {
 			free[pool] -= read
 		}
-		plan.Hurry = plan.Hurry || f.Track.faultRun > 0 || order.Pressed && !f.Asleep && !order.Load
+		plan.Hurry = plan.Hurry || f.Track.faultRun > 0 || order.Pressed && !f.Asleep && !order.Load && !f.Untouched
 	}
 	return plan
 }

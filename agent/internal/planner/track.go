@@ -100,8 +100,10 @@ func (t *Track) follow(now time.Time, r Reading) {
 	}
 	switch {
 	case r.Asleep && t.awakeBytes > 0:
-	case r.Asleep || r.Moving && t.step.began.IsZero() || r.Unfetched:
+	case r.Asleep || r.Moving && t.step.began.IsZero():
 		t.awakeBytes = guess
+	case r.Unfetched:
+		t.awakeBytes = max(guess, min(t.need.bytes, r.Whole))
 	case r.Huge || r.Stops:
 		t.awakeBytes = r.Held
 	default:
