@@ -47,7 +47,7 @@ func (t *task) read() planner.Reading {
 		usage := t.pager.Usage()
 		r.Task, r.Held, r.Fixed, r.Whole = t.opened.UnixNano(), usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
 		r.Heap, r.Swapped, r.WorkingSet = usage.Cgroup.SwapBacked+usage.Cgroup.Swapped, usage.Cgroup.Swapped, usage.WorkingSet
-		r.Left, r.Huge, r.Stops = t.cgroup.Left(), usage.Cgroup.Huge > 0, usage.NoSwap != ""
+		r.Unmapped, r.Left, r.Huge, r.Stops = usage.Cgroup.Unmapped, t.cgroup.Left(), usage.Cgroup.Huge > 0, usage.NoSwap != ""
 		r.Faults, r.Stalled, r.Written = usage.Cgroup.MajorFaults, t.cgroup.Stalled(), usage.Written
 		t.reading, t.charged = r, charged
 	}
@@ -129,6 +129,7 @@ func (w *worker) tend(ctx context.Context, job machine.Tend) (again time.Duratio
 	t.mu.Unlock()
 	if ordered {
 		t.move(func(order planner.Order, unfetched *bool) {
+			w.log.Debug("moving memory", "move", order.Move, "bytes", order.Bytes)
 			switch {
 			case job.Untouched || order.Asleep != job.Asleep:
 			case order.Move == planner.Shrink:

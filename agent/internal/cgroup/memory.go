@@ -65,6 +65,8 @@ type Memory struct {
 	Shared, Huge int64
 	// Swapped is in swap, and not in RAM as well. Zswap is the RAM in which zswap keeps part of that.
 	Swapped, Zswap int64
+	// Unmapped is heap in the swap cache that no process maps, and so is in no RSS.
+	Unmapped int64
 	// Writeback is on its way to a disk.
 	Writeback int64
 	// MajorFaults counts the faults that waited for a read.
@@ -87,6 +89,7 @@ func (a Account) Memory() Memory {
 		Swapped: alike("swap"), Writeback: value("file_writeback", "writeback"), MajorFaults: alike("pgmajfault"),
 	}
 	memory.SpareCache = max(0, min(alike("inactive_file"), memory.FileBacked-value("file_mapped", "mapped_file")))
+	memory.Unmapped = max(0, memory.SwapBacked-memory.Shared-value("anon", "rss"))
 	if !a.OnV1() {
 		memory.Swapped = max(0, a.swapUsed()-alike("swapcached"))
 	}

@@ -23,8 +23,8 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	storm := t.faultLooks >= stormLooks && (t.faultRun >= stormFaults || t.faultRun >= urgentFaults && (checked || f.Exiting))
 	switch missing := min(leeway.grant-f.Held, f.Left); {
 	case f.Untouched || f.Moving:
-	case showing && t.unshown && missing > slack && missing <= leeway.mayRead:
-		order.Move, read, t.unshown = ShowHeap, missing, false
+	case showing && t.unshown && missing+f.Unmapped > slack && missing <= leeway.mayRead:
+		order.Move, read, t.unshown = ShowHeap, max(0, missing), false
 	case f.Unfetched && !f.Asleep && missing > slack && missing <= leeway.mayRead:
 		order.Move, read = FetchWorkingSet, missing
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:

@@ -87,8 +87,10 @@ type Reading struct {
 	Task int64
 	// Held is in RAM, and no shrink frees its Fixed part. Whole is what it would hold with nothing paged out.
 	Held, Fixed, Whole int64
-	// Heap is in RAM or Swapped, and includes shared memory. WorkingSet is zero until it is learned.
-	Heap, Swapped, WorkingSet int64
+	// Heap is in RAM or Swapped, and includes shared memory. What is Unmapped is in RAM, and yet in no RSS.
+	Heap, Swapped, Unmapped int64
+	// WorkingSet is zero until it is learned.
+	WorkingSet int64
 	// Left is how much more its own limit lets it hold.
 	Left int64
 	// Huge is set while it has transparent huge pages, which come back from swap in pieces.
@@ -124,17 +126,17 @@ type Function struct {
 }
 
 // Move is one piece of paging.
-type Move int
+type Move string
 
 // The moves. DropClean frees what needs no write. FetchHeap reads all in bulk, and ShowHeap also maps
 // it, so that it counts in the RSS.
 const (
-	Stay Move = iota
-	Shrink
-	DropClean
-	FetchWorkingSet
-	FetchHeap
-	ShowHeap
+	Stay            Move = ""
+	Shrink          Move = "shrink"
+	DropClean       Move = "drop clean pages"
+	FetchWorkingSet Move = "fetch the working set"
+	FetchHeap       Move = "fetch the heap"
+	ShowHeap        Move = "map the heap"
 )
 
 // Reason says why a function is not simply as the policy wishes.

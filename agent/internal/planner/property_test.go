@@ -103,7 +103,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 					"what is wanted and in use stays":            f.Wanted && f.InUse && !f.Asleep && !order.Load,
 					"a wish is refused with a reason":            f.Wanted && !order.Load && order.Why != NoRoom,
 					"a bulk read fits the function's limit":      order.Move == FetchHeap && f.Swapped > f.Left,
-					"reads need room":                            order.Move >= FetchWorkingSet && (node.Free[0] <= 0 || bulk > node.Free[0]),
+					"reads need room":                            slices.Contains([]Move{FetchWorkingSet, FetchHeap, ShowHeap}, order.Move) && (node.Free[0] <= 0 || bulk > node.Free[0]),
 				} {
 					if broken {
 						t.Fatalf("broken: %s\n%+v\n%+v", promise, f.Reading, order)
@@ -115,7 +115,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 	})
 	for _, move := range []Move{Shrink, FetchWorkingSet, FetchHeap, ShowHeap} {
 		if met[move] < 10 {
-			t.Errorf("move %d was met only %d times", move, met[move])
+			t.Errorf("move %q was met only %d times", move, met[move])
 		}
 	}
 }
@@ -140,16 +140,19 @@ func TestALeakIsShownItsSizeBeforeItHasGrownByAThird(t *testing.T) {
 		leak, seen := rapid.Int64Range(200<<10, 2*mib).Draw(t, "leak"), f.Heap
 		f.Wanted = !f.Asleep
 		for now := time.Unix(1e9, 0); f.Heap < 200*mib; now = now.Add(10 * time.Second) {
+			if rapid.IntRange(0, 3).Draw(t, "a bulk read") == 0 {
+				f.Unmapped, f.Held = f.Unmapped+f.Heap-f.Held, f.Heap
+			}
 			f.Heap, f.Held, f.Calls = f.Heap+leak, f.Held+leak, f.Calls+uint64(map[bool]int{false: 1}[f.Asleep])
 			f.Whole, f.Swapped = f.Heap, f.Heap-f.Held
 			order := Make(now, Node{Free: []int64{1 << 40}, Disk: true}, []Function{f}).Orders[0]
 			switch f.Track = order.Track; order.Move {
 			case Shrink:
-				f.Held = order.Bytes
+				f.Held, f.Unmapped = order.Bytes, max(0, f.Unmapped-(f.Held-order.Bytes))
 			case ShowHeap:
-				f.Held = f.Heap
+				f.Held, f.Unmapped = f.Heap, 0
 			}
-			if seen = max(seen, f.Held); f.Heap > seen*4/3 {
+			if seen = max(seen, f.Held-f.Unmapped); f.Heap > seen*4/3 {
 				t.Fatalf("it has %d MiB, and has seen %d", f.Heap/mib, seen/mib)
 			}
 		}

@@ -75,6 +75,7 @@ func TestScenariosSettle(t *testing.T) {
 		}, limit: fixed(unlimited), disk: cloudDisk, wait: 1, moves: 3, held: 12, checkFaults: 400},
 	} {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			if c.disk == (disk{}) {
 				c.disk = fastDisk
 			}

@@ -149,7 +149,7 @@ func (t *Track) followGrowth(now time.Time, r Reading) {
 		growth *= 2
 	}
 	switch {
-	case r.Swapped < slack && (t.showUntil.IsZero() || r.Heap < t.shown) || t.shown == 0:
+	case r.Swapped+r.Unmapped < slack && (t.showUntil.IsZero() || r.Heap < t.shown) || t.shown == 0:
 		t.shown = r.Heap
 	case r.Heap <= t.shown+growth:
 	case now.Sub(t.within) < 2*settle:
