@@ -57,7 +57,7 @@ const (
 	// them. A health check or an exit has a deadline, and so cannot wait for as many.
 	stormFaults, urgentFaults, stormLooks = 1024, 128, 3
 	// A heap that has grown by a growthShare, and at least by leastGrowth, stays whole for showFor,
-	// which is two looks of pm2's. The first time it takes twice as much.
+	// which is two looks of pm2's. The first such growth passes, as a runtime's warming up.
 	growthShare, leastGrowth, showFor = 1.0 / 8, 8 << 20, time.Minute
 
 	// recencyChance, divided by the idle slots, is added to every chance. Where a policy gives all

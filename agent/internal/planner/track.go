@@ -31,7 +31,7 @@ type Track struct {
 	// shown is the largest heap that it has been seen with whole, and within when it was last near that.
 	shown             int64
 	within, showUntil time.Time
-	unshown           bool
+	grew, unshown     bool
 }
 
 // bound is a size below which nothing is taken until a time.
@@ -144,17 +144,15 @@ func (t *Track) isChecked(now time.Time) bool {
 
 // followGrowth finds a leak, which swap would hide from a guard that reads the RSS.
 func (t *Track) followGrowth(now time.Time, r Reading) {
-	growth := max(share(t.shown, growthShare), leastGrowth)
-	if t.showUntil.IsZero() {
-		growth *= 2
-	}
 	switch {
 	case r.Swapped+r.Unmapped < slack && (t.showUntil.IsZero() || r.Heap < t.shown) || t.shown == 0:
 		t.shown = r.Heap
-	case r.Heap <= t.shown+growth:
+	case r.Heap <= t.shown+max(share(t.shown, growthShare), leastGrowth):
 	case now.Sub(t.within) < 2*settle:
 		// What one call takes and gives back is no growth.
 		return
+	case !t.grew:
+		t.shown, t.grew = r.Heap, true
 	default:
 		t.shown, t.showUntil, t.unshown = r.Heap, now.Add(showFor), true
 	}
