@@ -101,7 +101,7 @@ func (w *worker) shrink(ctx context.Context) {
 	answers, _ := t.watch.Waits()
 	t.lesson = lesson{calls: t.watch.Calls(), answers: answers}
 	t.watch.TakeLongestWait()
-	t.move(func(order planner.Order, _ *bool) { t.pager.Shrink(ctx, order.AsleepBytes) })
+	t.move(func(order planner.Order, _ *bool) { t.pager.Shrink(ctx, order.AsleepBytes, false) })
 }
 
 func (w *worker) pageIn(ctx context.Context, preload bool) {
@@ -132,8 +132,8 @@ func (w *worker) tend(ctx context.Context, job machine.Tend) (again time.Duratio
 			w.log.Debug("moving memory", "move", order.Move, "bytes", order.Bytes)
 			switch {
 			case job.Untouched || order.Asleep != job.Asleep:
-			case order.Move == planner.Shrink:
-				t.pager.Shrink(ctx, order.Bytes)
+			case order.Move == planner.Shrink || order.Move == planner.ShrinkHeap:
+				t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
 			case order.Move == planner.DropClean:
 				t.pager.DropClean(ctx)
 			case order.Move == planner.FetchWorkingSet:

@@ -16,10 +16,11 @@ type Setting struct {
 	binds  func(value string) bool
 }
 
-// SwapLimit exists only on cgroup v2, and NoSwappiness only on v1.
+// SwapLimit exists only on cgroup v2, and the others only on v1.
 var (
-	SwapLimit    = Setting{"memory.swap.max", "max", "trusted.spes.swap_max", func(value string) bool { return value != "" && value != "max" }}
-	NoSwappiness = Setting{"memory.swappiness", UsualSwappiness, "trusted.spes.swappiness", func(value string) bool { return value == "0" }}
+	SwapLimit     = Setting{"memory.swap.max", "max", "trusted.spes.swap_max", func(value string) bool { return value != "" && value != "max" }}
+	NoSwappiness  = Setting{"memory.swappiness", mostSwappiness, "trusted.spes.swappiness", func(value string) bool { return value == "0" }}
+	AnySwappiness = Setting{NoSwappiness.file, mostSwappiness, NoSwappiness.record, func(value string) bool { return value != "" }}
 )
 
 // Lift holds until Restore. Two must not overlap in one directory.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"runtime"
 	"strconv"
+	"sync"
 	"time"
 	"unsafe"
 
@@ -20,14 +21,14 @@ const (
 
 // Reclaim frees about so many bytes of the least recently used memory. It frees less while pages are
 // on their way to a disk. It sets no limit, so it can never make an allocation fail. The error is
-// fs.ErrNotExist on cgroup v2 before Linux 5.19.
-func (a Account) Reclaim(bytes int64) error {
+// fs.ErrNotExist on cgroup v2 before Linux 5.19. heapFirst takes Linux 6.11 there, and AnySwappiness on v1.
+func (a Account) Reclaim(bytes int64, heapFirst bool) error {
 	if a.OnV1() {
 		return a.reclaimV1(bytes)
 	}
 	request := strconv.FormatInt(bytes, 10)
-	if a.Swappiness() == "0" {
-		request += " swappiness=" + UsualSwappiness
+	if (heapFirst || a.Swappiness() == "0") && takesSwappiness() {
+		request += " swappiness=" + mostSwappiness
 	}
 	if err := Write(string(a), "memory.reclaim", request); !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EINTR) {
 		return err
@@ -35,8 +36,12 @@ func (a Account) Reclaim(bytes int64) error {
 	return nil
 }
 
-// UsualSwappiness stands in for 0, at which reclaim leaves the heap alone.
-const UsualSwappiness = "60"
+// At mostSwappiness reclaim takes the heap before any file that is in use, and at 0 it leaves the heap alone.
+const mostSwappiness = "200"
+
+var takesSwappiness = sync.OnceValue(func() bool {
+	return Write(string(RootAccount()), "memory.reclaim", "0 swappiness="+mostSwappiness) == nil
+})
 
 // Swappiness is the cgroup's own on v1, and the node's on v2.
 func (a Account) Swappiness() string {
@@ -44,7 +49,7 @@ func (a Account) Swappiness() string {
 }
 
 // ReclaimsHeap is false where swappiness is 0 and cannot be overridden: on v2 before Linux 6.11.
-func (a Account) ReclaimsHeap() bool { return a.OnV1() || a.Swappiness() != "0" || a.Reclaim(0) == nil }
+func (a Account) ReclaimsHeap() bool { return a.OnV1() || a.Swappiness() != "0" || takesSwappiness() }
 
 // reclaimV1 runs memory.force_empty in turns. That takes no amount, and only a signal ends it early.
 func (a Account) reclaimV1(bytes int64) error {

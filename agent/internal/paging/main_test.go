@@ -163,7 +163,7 @@ func (s *subject) do(verb string, from, to int) (major, minor int) {
 	return major, minor
 }
 
-func (s *subject) sleep() { s.Shrink(s.t.Context(), 0) }
+func (s *subject) sleep() { s.Shrink(s.t.Context(), 0, false) }
 
 // mapped counts the pages in a range of the heap that are.
 func (s *subject) mapped(from, to int) int {

@@ -101,7 +101,7 @@ func TestWhatIsUsedBetweenStepsStays(t *testing.T) {
 			faults, needed := 0, heapPages/2/16
 			for step := int64(512 << 10); !s.holdsLittle(); step = min(2*step, s.group.Resident()/5) {
 				before := s.group.Resident()
-				s.Shrink(t.Context(), s.Usage().Held()-step)
+				s.Shrink(t.Context(), s.Usage().Held()-step, false)
 				major, _ := s.do("skim", 0, heapPages/2)
 				if faults += major; s.group.Resident() > 2*before || faults > 10*needed {
 					break
@@ -166,7 +166,7 @@ func TestForksExitsAndSwapoffInTheMiddleLoseNothing(t *testing.T) {
 	defer cancel()
 	paging.Go(func() {
 		for ctx.Err() == nil {
-			s.Shrink(ctx, 0)
+			s.Shrink(ctx, 0, false)
 			s.Fetch(ctx, MappedHeap)
 			s.Learn(ctx)
 		}

@@ -3,10 +3,12 @@ package paging
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"unsafe"
 
 	"github.com/prometheus/procfs"
@@ -22,8 +24,12 @@ const (
 	pageFrame     = 1<<55 - 1
 )
 
-// mostUnused bounds the unused addresses that a scan of one process reads through, where the kernel cannot skip them.
-const mostUnused = 256 << 30
+// Bits of an entry in /proc/kpageflags.
+const writeback, swapCache = 1 << 8, 1 << 13
+
+// Where the kernel cannot skip unused addresses, a scan of one process asks which mappings are empty
+// once it has read through manyUnused, and ends at mostUnused.
+const manyUnused, mostUnused = 1 << 30, 256 << 30
 
 // process is one of a function's. Forks keep the place of their stack, and so are one family.
 type process struct {
@@ -66,9 +72,10 @@ func (p process) scan(ctx context.Context, visit func(in *procfs.ProcMap, page c
 		return cmp.Compare((a.EndAddr-a.StartAddr)>>30, (b.EndAddr-b.StartAddr)>>30)
 	})
 	var entries [512]uint64
+	empty := sync.OnceValue(p.emptyMappings)
 	for _, mapping := range mappings {
 		page, end := uint64(mapping.StartAddr)/uint64(pageSize), uint64(mapping.EndAddr)/uint64(pageSize)
-		for page < end && unused < mostUnused && ctx.Err() == nil {
+		for page < end && unused < mostUnused && (unused < manyUnused || !empty()[mapping.StartAddr]) && ctx.Err() == nil {
 			batch, used := entries[:min(uint64(len(entries)), end-page)], false
 			if !pagemap.read(page, batch) {
 				return
@@ -85,6 +92,20 @@ func (p process) scan(ctx context.Context, visit func(in *procfs.ProcMap, page c
 			}
 		}
 	}
+}
+
+// emptyMappings returns the starts of those that have nothing in RAM or in swap.
+func (p process) emptyMappings() map[uintptr]bool {
+	empty, start := map[uintptr]bool{}, uintptr(0)
+	for line := range strings.Lines(readProc(p.pid, "smaps")) {
+		if key, size, _ := strings.Cut(line, ":"); strings.Contains(key, "-") {
+			_, _ = fmt.Sscanf(key, "%x-", &start)
+			empty[start] = true
+		} else if (key == "Rss" || key == "Swap" || strings.HasSuffix(key, "_Hugetlb")) && strings.TrimSpace(size) != "0 kB" {
+			empty[start] = false
+		}
+	}
+	return empty
 }
 
 // find returns the pages whose entries pass.

@@ -22,7 +22,8 @@ const (
 )
 
 // Shrink takes the function down to so many bytes, or as far as it can. It may be running or paused.
-func (p *Pager) Shrink(ctx context.Context, bytes int64) {
+// With heapFirst it spares the files.
+func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 	defer p.node.moved()
 	_, pieces := p.survey(ctx)
 	usage := p.Usage()
@@ -36,19 +37,22 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64) {
 	excess, foreign := usage.Held()-bytes, p.note(nil).foreign
 	ownShare := excess - int64(float64(excess)*float64(foreign)/float64(max(1, usage.Freeable)))
 	for _, piece := range pieces {
-		if pages := (pageSet{piece.chunk}); piece.foreign && (excess > ownShare || bytes == 0) && ctx.Err() == nil {
+		if pages := (pageSet{piece.chunk}); piece.foreign && !heapFirst && (excess > ownShare || bytes == 0) && ctx.Err() == nil {
 			before := piece.filter(pages, isPresent).bytes()
 			piece.advise(ctx, 0, pages, unix.MADV_PAGEOUT)
 			excess -= before - piece.filter(pages, isPresent).bytes()
 		}
 	}
-	err := p.reclaim(ctx, p.group.Resident()-excess)
+	err := p.reclaim(ctx, p.group.Resident()-excess, heapFirst)
 	if bytes == 0 && ctx.Err() == nil {
 		// Advice frees mapped files even with no swap, and is all that an old kernel has.
 		for _, piece := range pieces {
 			if (!piece.mapping.Perms.Shared || !piece.mapping.Perms.Write) && ctx.Err() == nil {
 				piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
 			}
+		}
+		if SwapLimited(p.group) {
+			p.dropCopied(ctx)
 		}
 		unreached := p.note(nil).helpers
 		if errors.Is(err, fs.ErrNotExist) {
@@ -79,6 +83,16 @@ func (p *Pager) DropClean(ctx context.Context) {
 	}
 }
 
+// dropCopied frees the pages that have their place in swap already. Reclaim cannot pick those, and a
+// swap limit ends it before it gets to them.
+func (p *Pager) dropCopied(ctx context.Context) {
+	flags := openTable("/proc/kpageflags")
+	defer flags.close()
+	for _, process := range processesOf(p.known) {
+		p.pageOut(ctx, process, process.find(ctx, func(entry uint64) bool { return isOwnHeap(entry) && flags.at(entry&pageFrame)&swapCache != 0 }))
+	}
+}
+
 func isOwnHeap(entry uint64) bool {
 	return entry&(pagePresent|pageOfFile|pageExclusive) == pagePresent|pageExclusive
 }
@@ -88,7 +102,7 @@ func isSwapped(entry uint64) bool { return entry&pageSwapped != 0 }
 func isPresent(entry uint64) bool { return entry&pagePresent != 0 }
 
 // reclaim has the kernel free the least recently used pages, until the group is charged for target.
-func (p *Pager) reclaim(ctx context.Context, target int64) (err error) {
+func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err error) {
 	for least, progress, idle := p.group.Resident(), time.Now(), 0; ctx.Err() == nil && err == nil && idle < 3; {
 		memory, room := p.group.Memory(), p.swapRoom(p.node.Memory())
 		excess := min(p.group.Resident()-target, memory.SwapBacked+memory.FileBacked)
@@ -99,7 +113,7 @@ func (p *Pager) reclaim(ctx context.Context, target int64) (err error) {
 		if excess < inexact {
 			break
 		}
-		p.writing(ctx, func() { err = p.group.Reclaim(min(excess, turnBytes)) })
+		p.writing(ctx, heapFirst, func() { err = p.group.Reclaim(min(excess, turnBytes), heapFirst) })
 		if now := p.group.Resident(); now < least-inexact/2 {
 			least, progress, idle = now, time.Now(), 0
 		} else if p.group.Memory().Writeback == 0 || time.Since(progress) > stalledWrite {
@@ -113,7 +127,6 @@ func (p *Pager) reclaim(ctx context.Context, target int64) (err error) {
 
 // pageOut returns the pages that had to be written, once they are. Those stay in the swap cache.
 func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (written pageSet) {
-	const writeback, swapCache = 1 << 8, 1 << 13
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
 	for batch := range slices.Chunk(pages, turnBytes/chunkPages/int(pageSize)) {
@@ -124,7 +137,7 @@ func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (wr
 			}
 			return isPresent(entry)
 		})
-		p.writing(ctx, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
+		p.writing(ctx, false, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
 		began := time.Now()
 		written = written.union(mapped.filter(func(uint64) bool {
 			frame := frames[0]
@@ -138,7 +151,7 @@ func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (wr
 }
 
 // writing takes a turn at writing to swap, with the settings lifted that may be, and counts the writes.
-func (p *Pager) writing(ctx context.Context, write func()) {
+func (p *Pager) writing(ctx context.Context, heapFirst bool, write func()) {
 	select {
 	case p.node.turn <- struct{}{}:
 		defer func() { <-p.node.turn }()
@@ -146,7 +159,9 @@ func (p *Pager) writing(ctx context.Context, write func()) {
 		return
 	}
 	setting, dirs := cgroup.NoSwappiness, cgroup.Tree(string(p.group.Account))
-	if !p.group.OnV1() && p.node.settings.OverrideSwapLimit {
+	if p.group.OnV1() && heapFirst {
+		setting = cgroup.AnySwappiness
+	} else if !p.group.OnV1() && p.node.settings.OverrideSwapLimit {
 		setting = cgroup.SwapLimit
 		for _, above := range p.group.Ancestors() {
 			dirs = append(dirs, string(above))

@@ -95,7 +95,7 @@ func (p *Pager) Usage() Usage {
 		usage.NoSwap = Unswappable(p.group)
 	}
 	usage.Warm = usage.Resident - memory.Zswap + memory.Swapped +
-		max(0, figures.wholeFiles-memory.FileBacked-figures.foreign) + max(0, figures.wholeHuge-memory.SwapBacked-memory.Swapped)
+		max(0, figures.wholeFiles-memory.FileBacked-figures.foreign) + max(0, figures.wholeHuge-memory.SwapBacked-memory.Locked-memory.Swapped)
 	// This adds room to the working set for the kernel's own memory and for allocation.
 	if usage.SuggestedRequest = usage.Warm; usage.WorkingSet > 0 {
 		usage.WorkingSet = min(usage.WorkingSet, usage.Warm)

@@ -50,13 +50,18 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 	known, over := max(least, bound.bytes), pressed && f.Held-leeway.grant > slack
 	regrown, unobserved := f.Held-known > max(slack, known/8), f.Asleep && !checked
 	affordable := t.paid.Sub(now) <= timeToEarn(2*f.Whole) && node.thrift() < 1
+	step, after := Shrink, f.afterStep()
+	if heap := f.Heap - f.Swapped; checked && !t.filesToo && heap > 2*slack {
+		// The kernel takes its share of the files however much they are used, as by a check's program.
+		step, after = ShrinkHeap, max(after, f.Held-share(heap, heapStride))
+	}
 	switch {
 	case over && !checked:
 		return Shrink, max(leeway.grant, f.Held-share(f.Held, longestStride))
 	case !t.tried(now):
 		// Steps that are further apart than a health check leave its pages to the LRU.
 	case over:
-		return Shrink, max(leeway.grant, f.afterStep())
+		return step, max(leeway.grant, after)
 	case now.Before(t.calm) || !f.Asleep && (!leeway.trim || f.Huge || node.thrift() > 0):
 	case regrown && unobserved && !affordable:
 		return DropClean, known
@@ -64,12 +69,12 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 	case regrown && unobserved:
 		return Shrink, known
 	case regrown:
-		return Shrink, max(known, f.afterStep())
+		return step, max(known, after)
 	case f.Held-least <= slack || now.Before(bound.until):
 	case unobserved:
 		return Shrink, (least + f.Held) / 2
 	default:
-		return Shrink, max(least, f.afterStep())
+		return step, max(least, after)
 	}
 	return Stay, 0
 }

@@ -35,6 +35,8 @@ const (
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
+	// A step in the heap alone takes at most this share of that, or the kernel would turn to the files.
+	heapStride = 3.0 / 4
 	// slack is too little to move, and faultBytes the least that a fault reads.
 	slack, faultBytes = 1 << 20, 4 << 10
 	// Until it is known, a working set is taken for a guessedShare of the function.
@@ -133,6 +135,7 @@ type Move string
 const (
 	Stay            Move = ""
 	Shrink          Move = "shrink"
+	ShrinkHeap      Move = "shrink the heap"
 	DropClean       Move = "drop clean pages"
 	FetchWorkingSet Move = "fetch the working set"
 	FetchHeap       Move = "fetch the heap"

@@ -90,7 +90,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 			}
 			var bulk int64
 			for at, order := range plan.Orders {
-				f, takes := &functions[at], order.Move == Shrink || order.Move == DropClean
+				f, takes := &functions[at], order.Move == Shrink || order.Move == ShrinkHeap || order.Move == DropClean
 				if met[order.Move]++; order.Move == FetchHeap {
 					bulk += f.Swapped
 				}

@@ -14,6 +14,8 @@ type Track struct {
 	step   step
 	stride float64
 	vain   int
+	// filesToo is set once steps in the heap alone have come to their end.
+	filesToo bool
 	// paid is when all that it has written will have been earned.
 	paid time.Time
 
@@ -180,11 +182,14 @@ func (t *Track) judge(now time.Time, r Reading) {
 
 func (t *Track) halt(now time.Time) {
 	bound, held := t.bound(), t.last.Held
+	bound.bytes, t.step.began, t.stride, t.vain = held, time.Time{}, firstStride/2, 0
+	if t.filesToo = t.step.move == ShrinkHeap; t.filesToo {
+		return
+	}
 	if bound.pause = min(2*bound.pause, longestPause); held > 2*bound.harmed || 2*held < bound.harmed {
 		bound.pause = firstPause
 	}
-	bound.bytes, bound.harmed, bound.until = held, held, now.Add(bound.pause)
-	t.step.began, t.stride, t.vain = time.Time{}, firstStride/2, 0
+	bound.harmed, bound.until = held, now.Add(bound.pause)
 }
 
 // take records a step down to target, unless the last few were in vain.
