@@ -2,6 +2,7 @@ package paging
 
 import (
 	"context"
+	"math/bits"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -50,12 +51,23 @@ func (p *Pager) Learn(ctx context.Context) {
 	p.mapped, p.glimpsed = nil, nil
 }
 
-// used leaves out the chunks that were read from swap and never touched. Linux tells that from 6.5.
+// used leaves out the chunks that were read from swap and never touched. A fault tells: it also maps
+// the pages around it that are in the file itself, and not those that are only in the swap cache.
 func (v view) used() pageSet {
+	const faultAround = 64 << 10
+	pagemap := openTable(procPath(self.pid, "pagemap"))
+	defer pagemap.close()
 	return v.cached().transform(func(c chunk) uint64 {
-		var state unix.Cachestat_t
-		place := unix.CachestatRange{Off: c.firstPage() * uint64(pageSize), Len: chunkPages * uint64(pageSize)}
-		if unix.Cachestat(uint(v.fd), &place, &state, 0) == nil && state.Cache == 0 {
+		faults, window := 0, uintptr(0)
+		for offset := range c.offsets() {
+			if at := uintptr(c.firstPage()+offset) * uintptr(pageSize); (v.base()+at)/faultAround != window {
+				faults, window = faults+1, (v.base()+at)/faultAround
+				_ = unix.Madvise(v.memory[at:][:pageSize], unix.MADV_POPULATE_READ)
+			}
+		}
+		entries := make([]uint64, chunkPages)
+		pagemap.read(uint64(v.base())/uint64(pageSize)+c.firstPage(), entries)
+		if mapped := chunkPages - len(slices.DeleteFunc(entries, isPresent)); mapped == faults && faults < bits.OnesCount64(c.pages) {
 			return 0
 		}
 		return c.pages
