@@ -49,7 +49,7 @@ func (p *pair) leakUntilRestart(job caller) {
 	p.atLeast("the leak in "+p.managed.ID+" when it was restarted", largest[p.managed], largest[p.plain]*3/4)
 	// pm2 starts the new process before it ends the old one.
 	p.onBoth(func(f *rig.Function) {
-		p.eventually("the restart is over", func() bool { return !restarted(f) || p.ended(f) > 0 })
+		p.eventually("the restart is over", func() bool { return !restarted(f) || strings.Contains(f.Log(), "disconnected") })
 	})
 	p.call(job)
 }

@@ -33,7 +33,8 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 	defer runtime.UnlockOSThread()
 	everything := scope >= Heap || scope == AheadOfCall && p.workingSet.observations == 0
 	wanted, certain, disk := p.workingSet.wanted(), p.workingSet.certain(), swapsToDisk()
-	processes, fitted := processesOf(p.group.Processes()), true
+	pids := p.group.Processes()
+	processes, fitted := processesOf(pids), true
 	read := func(pid int, pages pageSet, do func(batch pageSet)) {
 		fitted = fitted && p.withinRoom(ctx, cgroup.AccountOf(pid), pages, do)
 	}
@@ -72,7 +73,12 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 	}
 	for at, process := range processes {
 		pages := process.filter(private[at], func(entry uint64) bool { return entry&pageSwapped != 0 && uses[entry] <= 1 })
-		read(process.pid, pages, func(batch pageSet) { process.touch(ctx, batch) })
+		read(process.pid, pages, func(batch pageSet) {
+			// The call may have made it fork since.
+			if !slices.ContainsFunc(processesOf(newer(p.group.Processes(), pids)), process.isKin) {
+				process.touch(ctx, batch)
+			}
+		})
 		if p.mapped != nil {
 			p.mapped = p.mapped.union(pages).bounded()
 		}

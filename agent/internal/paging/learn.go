@@ -14,8 +14,8 @@ func (p *Pager) Measure(ctx context.Context) { p.survey(ctx) }
 // Glimpse notes the pages of the processes that are new since the last page-out. A server's child
 // may be gone by the time of Learn.
 func (p *Pager) Glimpse(ctx context.Context) {
-	newer := slices.DeleteFunc(p.group.Processes(), func(pid int) bool { return slices.Contains(p.known, pid) })
-	for _, process := range processesOf(newer[:min(len(newer), 2)]) {
+	pids := newer(p.group.Processes(), p.known)
+	for _, process := range processesOf(pids[:min(len(pids), 2)]) {
 		p.glimpsed = p.glimpsed.union(process.find(ctx, isPresent)).bounded()
 	}
 }

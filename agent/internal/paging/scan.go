@@ -51,6 +51,12 @@ func processesOf(pids []int) (all []process) {
 	return all
 }
 
+func (p process) isKin(other process) bool { return p.family == other.family }
+
+func newer(pids, known []int) []int {
+	return slices.DeleteFunc(pids, func(pid int) bool { return slices.Contains(known, pid) })
+}
+
 // mappings leaves out what is best not touched: a driver's memory, and the kernel's own.
 func (p process) mappings() (all []*procfs.ProcMap) {
 	if proc, err := procfs.NewProc(p.pid); err == nil {
