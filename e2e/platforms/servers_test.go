@@ -17,7 +17,7 @@ import (
 	"github.com/spes/spes/internal/rig"
 )
 
-var watch = flag.Duration("watch", time.Minute, "how long to measure each sleeper that has a health check")
+var watch = flag.Duration("watch", 2*time.Minute, "how long to measure each sleeper that has a health check")
 
 // runtimeLeeway is for what compilers and collectors keep, which takes Java and Node.js to about a quarter.
 const runtimeLeeway = 10

@@ -46,7 +46,7 @@ func (p *Pager) Learn(ctx context.Context) {
 	}
 	if ctx.Err() == nil {
 		p.workingSet.observe(p.mapped, used)
-		p.note(func(f *figures) { f.workingSet = p.workingSet.wanted().bytes() })
+		p.note(func(f *figures) { f.workingSet = max(pageSize, p.workingSet.wanted().bytes()) })
 	}
 	p.mapped, p.glimpsed = nil, nil
 }

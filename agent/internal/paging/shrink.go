@@ -68,10 +68,8 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 		}
 	}
 	release()
-	// What it is asked to forget must not pass for needed if this is cut short.
-	mapped, _ := p.survey(ctx)
-	if p.mapped = mapped.bounded(); ctx.Err() != nil {
-		p.mapped = nil
+	if mapped, _ := p.survey(ctx); ctx.Err() == nil {
+		p.mapped = mapped.bounded()
 	}
 }
 

@@ -28,7 +28,7 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	case f.Unfetched && !f.Asleep && missing > slack && missing <= leeway.mayRead:
 		order.Move, read = FetchWorkingSet, missing
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
-		order.Move, read, t.faultLooks, t.calm = FetchHeap, f.Swapped, 0, now.Add(firstPause)
+		order.Move, read, t.faultLooks, t.calm = FetchHeap, f.Swapped, 0, now.Add(2*settle)
 	case f.Exiting || showing && !order.Pressed || !f.Asleep && !order.Load && !f.InUse:
 		// The last of these is about to fall asleep.
 	default:
@@ -50,10 +50,10 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 	known, over := max(least, bound.bytes), pressed && f.Held-leeway.grant > slack
 	regrown, unobserved := f.Held-known > max(slack, known/8), f.Asleep && !checked
 	affordable := t.paid.Sub(now) <= timeToEarn(2*f.Whole) && node.thrift() < 1
-	step, after := Shrink, f.afterStep()
-	if heap := f.Heap - f.Swapped; checked && !t.filesToo && heap > 2*slack {
+	step, after := Shrink, f.afterStep(f.Held, 2*max(f.Whole, f.Held))
+	if heap := f.Heap - f.Swapped; checked && (!t.filesToo || f.Unmapped > 2*slack) && heap > 2*slack {
 		// The kernel takes its share of the files however much they are used, as by a check's program.
-		step, after = ShrinkHeap, max(after, f.Held-share(heap, heapStride))
+		step, after = ShrinkHeap, f.afterStep(heap, f.Heap)
 	}
 	switch {
 	case over && !checked:
@@ -79,10 +79,8 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 	return Stay, 0
 }
 
-// afterStep shortens the stride as the function nears its floor, where more of what is taken is in use.
-func (f *Function) afterStep() int64 {
-	if f.Track.stride == 0 {
-		return f.Held - primer
-	}
-	return f.Held - max(primer, share(f.Held, min(f.Track.stride, float64(f.Held)/float64(2*max(f.Whole, f.Held)))))
+// afterStep takes from a part of what is held. The stride shortens as that part becomes a small share
+// of its whole, where more of what is taken is in use. What a bulk read left unused goes sooner.
+func (f *Function) afterStep(part, whole int64) int64 {
+	return f.Held - max(primer, share(f.Unmapped, unusedStride), share(part, min(f.Track.stride, float64(part)/float64(max(1, whole)))))
 }

@@ -24,8 +24,8 @@ const (
 	// also counts as harm if any were needed and callers waited twice as long and waitNoise more,
 	// or the function was stalled for a stalledShare of the time.
 	harmlessFaults, waitNoise, stalledShare = 16, time.Millisecond, 0.1
-	// The LRU errs, so a step may also cost one read for each bytesPerFault that it frees, up to urgentFaults.
-	bytesPerFault = 32 << 10
+	// The LRU errs, so a step may also cost one read for each bytesPerFault that it frees, up to stepFaults.
+	bytesPerFault, stepFaults = 32 << 10, 128
 	// After so many steps in a row whose memory came back or never left, the end is reached too.
 	vainSteps = 3
 	// Harm within blame of a step is put down to it. With no checks, a sleeper's timers get settle to show theirs.
@@ -35,8 +35,8 @@ const (
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
-	// A step in the heap alone takes at most this share of that, or the kernel would turn to the files.
-	heapStride = 3.0 / 4
+	// The kernel takes pages in use as well before it has found the last of those that a bulk read left unused.
+	unusedStride = 3.0 / 4
 	// slack is too little to move, and faultBytes the least that a fault reads.
 	slack, faultBytes = 1 << 20, 4 << 10
 	// Until it is known, a working set is taken for a guessedShare of the function.
@@ -56,8 +56,8 @@ const (
 	// It takes leastChecks, at most longestGap apart, to tell health checks from an operator's visit.
 	leastChecks, longestGap = 3, 2 * time.Minute
 	// After so many faults, over stormLooks looks in a row, one bulk read is quicker than the rest of
-	// them. A health check or an exit has a deadline, and so cannot wait for as many.
-	stormFaults, urgentFaults, stormLooks = 1024, 128, 3
+	// them. A health check or an exit has a deadline, so there it is the time that counts.
+	stormFaults, urgentFaults, stormLooks = 1024, 64, 4
 	// A heap that has grown by a growthShare, and at least by leastGrowth, stays whole for showFor,
 	// which is two looks of pm2's. The first such growth passes, as a runtime's warming up.
 	growthShare, leastGrowth, showFor = 1.0 / 8, 8 << 20, time.Minute

@@ -24,7 +24,7 @@ type Track struct {
 	checked time.Time
 	gap     time.Duration
 
-	// faultRun counts the faults since the last look that found few, and faultLooks those looks.
+	// faultRun counts the faults since the last look that found it unhindered, and faultLooks those looks.
 	faultRun   int64
 	faultLooks int
 	// calm is when the work that faulted is taken to be over.
@@ -62,7 +62,7 @@ func (r Reading) harmedSince(from Reading, elapsed time.Duration, freed int64) b
 	faults, answers := r.Faults-from.Faults, time.Duration(r.Answers-from.Answers)
 	slower := answers > 0 && from.Answers > 0 && (r.Waited-from.Waited)/answers > 2*from.Waited/time.Duration(from.Answers)+waitNoise
 	stalled := float64(r.Stalled-from.Stalled) > stalledShare*float64(max(elapsed, settle))
-	return faults > harmlessFaults*int64(max(1, r.uses()-from.uses()))+min(freed/bytesPerFault, urgentFaults) || faults > 0 && (slower || stalled)
+	return faults > harmlessFaults*int64(max(1, r.uses()-from.uses()))+min(freed/bytesPerFault, stepFaults) || faults > 0 && (slower || stalled)
 }
 
 func (t *Track) bound() *bound {
@@ -86,7 +86,9 @@ func (t *Track) follow(now time.Time, r Reading) {
 		}
 	}
 	t.paid = later(t.paid, now).Add(timeToEarn(r.Written - last.Written))
-	if t.faultRun, t.faultLooks = t.faultRun+r.Faults-last.Faults, t.faultLooks+1; !harmed {
+	// A slow disk allows only a few faults between two looks.
+	stuck := t.faultRun > 0 && r.Faults > last.Faults && r.Answers == last.Answers
+	if t.faultRun, t.faultLooks = t.faultRun+r.Faults-last.Faults, t.faultLooks+1; !harmed && !stuck {
 		t.faultRun, t.faultLooks = 0, 0
 	} else if t.calm = later(t.calm, now.Add(settle/2)); !r.Asleep {
 		// The kernel may already have taken some of it again.
@@ -181,7 +183,7 @@ func (t *Track) judge(now time.Time, r Reading) {
 }
 
 func (t *Track) halt(now time.Time) {
-	bound, held := t.bound(), t.last.Held
+	bound, held := t.bound(), t.last.Held-t.last.Unmapped
 	bound.bytes, t.step.began, t.stride, t.vain = held, time.Time{}, firstStride/2, 0
 	if t.filesToo = t.step.move == ShrinkHeap; t.filesToo {
 		return
