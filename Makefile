@@ -8,6 +8,7 @@ CONTAINER_PACKAGES := containerd:containerd runc:runc containernetworking-plugin
 TEST_PACKAGES := $(CONTAINER_PACKAGES) gcc:gcc libc6-dev e2fsprogs:mkfs.ext4 chromium:chromium nginx:nginx prometheus:promtool groff-base:groff
 # These wait for a policy to learn, or repeat a fault many times.
 LONG_TESTS := ^Test(TwentyFunctions|LeadersCall|TimerSleeps|Soak|KilledAtRandom|GossipPreloads|GossipSurvives|WorkersThatFork)
+LIST_TESTS := go list -buildvcs=false -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}} {{.TestImports}} {{.XTestImports}}{{end}}' ./...
 IS_ROOT := $(filter 0,$(shell id -u))
 
 .PHONY: build test test-long lint generate clean need-root
@@ -15,10 +16,12 @@ IS_ROOT := $(filter 0,$(shell id -u))
 build:
 	CGO_ENABLED=0 go build -o bin/spes ./cmd/spes
 
-# One package at a time, since several of them measure slots against the real clock.
+# The packages that use the rig go one at a time: they share the machine's swap, and measure slots
+# against the real clock.
 test:
 	$(if $(IS_ROOT),@scripts/need-packages $(TEST_PACKAGES),@echo "Not root: the tests on containerd, eBPF and namespaces are left out. Use sudo make test for all.")
-	go test -race -p 1 -parallel 4 -timeout 40m -skip '$(LONG_TESTS)' ./...
+	go test -race $$($(LIST_TESTS) | awk '!/internal\/rig/ {print $$1}')
+	go test -race -p 1 -parallel 4 -timeout 40m -skip '$(LONG_TESTS)' $$($(LIST_TESTS) | awk '/internal\/rig/ {print $$1}')
 
 # The second pass has the checks on whole traces, which are too slow under the race detector.
 test-long: need-root
