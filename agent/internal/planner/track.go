@@ -184,6 +184,10 @@ func (t *Track) judge(now time.Time, r Reading) {
 
 func (t *Track) halt(now time.Time) {
 	bound, held := t.bound(), t.last.Held-t.last.Unmapped
+	if t.last.Asleep {
+		// The kernel reads far more than a fault needs, and the size before the step was enough.
+		held = min(held, t.step.from.Held)
+	}
 	bound.bytes, t.step.began, t.stride, t.vain = held, time.Time{}, firstStride/2, 0
 	if t.filesToo = t.step.move == ShrinkHeap; t.filesToo {
 		return
