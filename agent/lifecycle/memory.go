@@ -68,8 +68,13 @@ func (i *Instance) Follow(order planner.Order) {
 		t.order.Move, t.order.Asleep, t.order.Bytes = last.Move, last.Asleep, last.Bytes
 	}
 	t.mu.Unlock()
-	if order.Move != planner.Stay || order.Pressed != view.Pressed {
-		i.tell(machine.Planned{Move: order.Move != planner.Stay, Pressed: order.Pressed})
+	// One that has changed its size by a quarter may map other code too, and is measured again.
+	resized := max(t.charged, t.chargedBefore) > min(t.charged, t.chargedBefore)*5/4
+	if resized {
+		t.chargedBefore = t.charged
+	}
+	if tend := resized || order.Move != planner.Stay; tend || order.Pressed != view.Pressed {
+		i.tell(machine.Planned{Move: tend, Pressed: order.Pressed})
 	}
 }
 

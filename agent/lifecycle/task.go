@@ -41,6 +41,8 @@ type task struct {
 	reading planner.Reading
 	readAt  time.Time
 	charged int64
+	// chargedBefore is what that was when the loop last had it measured.
+	chargedBefore int64
 
 	mu sync.Mutex // guards the rest
 	// order is the planner's last, whose move is cleared once it is done, at moved. unfetched follows a wake that lacked room.

@@ -51,7 +51,7 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 				piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
 			}
 		}
-		if SwapLimited(p.group) {
+		if !p.group.OnV1() && SwapLimited(p.group) {
 			p.dropCopied(ctx)
 		}
 		unreached := p.note(nil).helpers
@@ -81,8 +81,8 @@ func (p *Pager) DropClean(ctx context.Context) {
 	}
 }
 
-// dropCopied frees the pages that have their place in swap already. Reclaim cannot pick those, and a
-// swap limit ends it before it gets to them.
+// dropCopied frees the pages that have their place in swap already. On cgroup v2 they count against
+// a swap limit, which ends reclaim before it gets to them.
 func (p *Pager) dropCopied(ctx context.Context) {
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
