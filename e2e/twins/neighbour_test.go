@@ -32,8 +32,8 @@ func (w *world) cached(path string, bytes int64) (sum int64) {
 	return sum
 }
 
+// It runs alone, since another test's agent would drop the code that all share.
 func TestASleepLeavesANeighboursFile(t *testing.T) {
-	t.Parallel()
 	const bytes = 32 * mib
 	const mapped, open = "mapped:/data", "open:/data"
 	for name, uses := range map[string]struct {
@@ -46,7 +46,6 @@ func TestASleepLeavesANeighboursFile(t *testing.T) {
 		"an unmanaged one maps it too": {mapped, "plain", software.Holder(mapped)},
 	} {
 		t.Run(name, func(t *testing.T) {
-			t.Parallel()
 			w := newWorld(t)
 			files := map[string]string{}
 			sleeper := w.deployEach("sleeper", func(twin string) rig.Spec {

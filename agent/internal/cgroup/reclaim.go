@@ -65,7 +65,9 @@ func (a Account) reclaimV1(bytes int64) error {
 		return err
 	}
 	defer timer.delete()
-	for target, turn := a.Resident()-bytes, 0; turn < turns && a.Resident() > target; turn++ {
+	// What is on its way to a disk is as good as freed.
+	staying := func() int64 { return a.Resident() - a.Memory().Writeback }
+	for target, turn := staying()-bytes, 0; turn < turns && staying() > target; turn++ {
 		if err := timer.every(shortestTurn << turn); err != nil {
 			return err
 		}

@@ -105,16 +105,19 @@ func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err 
 		memory, room := p.group.Memory(), p.swapRoom(p.node.Memory())
 		excess := min(p.group.Resident()-target, memory.SwapBacked+memory.FileBacked)
 		if room < memory.SwapBacked {
-			// At its swap limit a cgroup cannot even free what it has written, so it stays clear of that.
+			// At its swap limit a cgroup cannot even free what it has written, so it stays clear of that,
+			// and lets each turn's writes end before the next.
 			excess = min(excess, room/4)
 		}
 		if excess < inexact {
 			break
 		}
-		p.writing(ctx, heapFirst, func() { err = p.group.Reclaim(min(excess, turnBytes), heapFirst) })
+		if room >= memory.SwapBacked || memory.Writeback == 0 {
+			p.writing(ctx, heapFirst, func() { err = p.group.Reclaim(min(excess, turnBytes), heapFirst) })
+		}
 		if now := p.group.Resident(); now < least-inexact/2 {
 			least, progress, idle = now, time.Now(), 0
-		} else if p.group.Memory().Writeback == 0 || time.Since(progress) > stalledWrite {
+		} else if memory.Writeback+p.group.Memory().Writeback == 0 || time.Since(progress) > stalledWrite {
 			idle++
 		} else {
 			time.Sleep(10 * time.Millisecond)
