@@ -126,10 +126,11 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 		lock(own)
 	}
 
-	lent, mountsOf := map[*procfs.ProcMap][]piece{}, map[object]map[uint64]string{}
+	lent, mountsOf := map[object][]piece{}, map[object]map[uint64]string{}
 	for _, piece := range pieces {
 		if piece.lent {
-			lent[piece.mapping] = append(lent[piece.mapping], piece)
+			file := objectOf(piece.mapping.Dev, piece.mapping.Inode)
+			lent[file] = append(lent[file], piece)
 		}
 	}
 	open := func(in process, link string, seen map[object]bool) (view, bool) {
@@ -140,15 +141,15 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 		}
 		return openView(link, mountsOf[in.family], seen)
 	}
-	for mapping, pieces := range lent {
-		if v, opened := open(pieces[0].process, pieces[0].linkTo(mapping), nil); opened {
-			var pages pageSet
+	for _, pieces := range lent {
+		if v, opened := open(pieces[0].process, pieces[0].linkTo(pieces[0].mapping), nil); opened {
+			var pages unsorted
 			for _, piece := range pieces {
 				for offset := range piece.offsets() {
-					pages.add(v.page(piece.firstPage() + offset - uint64(int64(mapping.StartAddr)-mapping.Offset)/uint64(pageSize)))
+					pages.add(v.page(piece.firstPage() + offset - uint64(int64(piece.mapping.StartAddr)-piece.mapping.Offset)/uint64(pageSize)))
 				}
 			}
-			hold(v, pages.intersect(v.cached()))
+			hold(v, pages.sorted().intersect(v.cached()))
 		}
 	}
 	seen := map[object]bool{}
