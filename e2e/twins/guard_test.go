@@ -56,7 +56,12 @@ func (p *pair) leakUntilRestart(job caller) {
 
 func TestPM2SeesALeakInAServer(t *testing.T) {
 	t.Parallel()
-	newWorld(t).deploy("server", pm2("server")).leakUntilRestart(post("/"))
+	p := newWorld(t).deploy("server", pm2("server"))
+	p.leakUntilRestart(func(f *rig.Function) (string, error) {
+		// On a slow machine pm2 ends the old process before the new one listens.
+		p.awaitListener(f)
+		return post("/")(f)
+	})
 }
 
 func TestPM2SeesALeakInAWorkerThatIsNeverCalled(t *testing.T) {
