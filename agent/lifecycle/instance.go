@@ -59,13 +59,12 @@ func (f facts) now() machine.Moment {
 }
 
 // tell gives the machine an event from outside the worker.
-func (i *Instance) tell(event machine.Event) machine.Actions {
-	actions := i.step(event, nil)
+func (i *Instance) tell(event machine.Event) {
+	i.step(event, nil)
 	select {
 	case i.kick <- struct{}{}:
 	default:
 	}
-	return actions
 }
 
 // step is the one way to the machine, and does every action but a job. With interrupt, it
@@ -127,7 +126,7 @@ func (i *Instance) lead() {
 }
 
 // Take returns the tally and starts a new one.
-func (i *Instance) Take() Tally { return Tally(i.tell(machine.Take{}).Tally) }
+func (i *Instance) Take() Tally { return Tally(i.step(machine.Take{}, nil).Tally) }
 
 // Preload wakes the function now, without waiting its turn, and keeps it until the given time.
 func (i *Instance) Preload(why string, until time.Time) {

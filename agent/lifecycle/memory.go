@@ -43,6 +43,9 @@ func (t *task) read() planner.Reading {
 		r.Exiting = t.exiting()
 	}
 	if charged := t.cgroup.Resident(); r != t.reading || charged != t.charged || moved.After(t.readAt) || time.Since(t.readAt) > readingLife {
+		if moved.After(t.readAt) {
+			t.chargedBefore = charged
+		}
 		t.readAt = time.Now()
 		usage := t.pager.Usage()
 		r.Task, r.Held, r.Fixed, r.Whole = t.opened.UnixNano(), usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
@@ -68,7 +71,7 @@ func (i *Instance) Follow(order planner.Order) {
 		t.order.Move, t.order.Asleep, t.order.Bytes = last.Move, last.Asleep, last.Bytes
 	}
 	t.mu.Unlock()
-	// One that has changed its size by a quarter may map other code too, and is measured again.
+	// One that has changed its own size by a quarter may map other code too, and is measured again.
 	resized := max(t.charged, t.chargedBefore) > min(t.charged, t.chargedBefore)*5/4
 	if resized {
 		t.chargedBefore = t.charged

@@ -40,6 +40,7 @@ func (w *worker) run(ctx context.Context) error {
 		} else if !actions.Exit {
 			select {
 			case <-w.kick:
+			case <-job.Done(): // Any step may find a call that no probe has reported yet.
 			case <-time.After(actions.Idle):
 			}
 		}
