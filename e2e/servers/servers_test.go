@@ -56,8 +56,8 @@ type server struct {
 	node     *rig.Node
 	agent    *rig.Agent
 	call     caller
-	// awakeHeap is the heap that it held before there was an agent.
-	awakeHeap int64
+	// awake is what it held before there was an agent.
+	awake int64
 }
 
 // caller makes one request on a new connection.
@@ -90,7 +90,7 @@ func deploy(t *testing.T, spec rig.Spec, call caller) *server {
 // manage starts an agent whose policy lets go after one idle slot.
 func (s *server) manage(slot time.Duration) *server {
 	s.Helper()
-	s.awakeHeap = s.function.Counts().Heap
+	s.awake = s.function.Held()
 	var err error
 	s.agent, err = s.node.NewAgent(fmt.Sprintf("%sslot = %q", settings, slot))
 	s.must(err)
@@ -134,12 +134,11 @@ func (s *server) await(what string, holds func(api.Function) bool) (status api.F
 	return status
 }
 
-// awaitSleep waits for the agent's word, and for the kernel's. It goes by the heap, since code is
-// charged to the server only once it has been dropped and read again.
+// awaitSleep waits for the agent's word, and for the kernel's.
 func (s *server) awaitSleep() api.Function {
 	s.Helper()
-	return s.await(fmt.Sprintf("hibernated in under half of its heap of %d bytes", s.awakeHeap), func(f api.Function) bool {
-		return f.State == "hibernated" && s.function.Counts().Heap < s.awakeHeap/2
+	return s.await(fmt.Sprintf("hibernated in under half of %d bytes", s.awake), func(f api.Function) bool {
+		return f.State == "hibernated" && s.function.Held() < s.awake/2
 	})
 }
 
@@ -152,7 +151,7 @@ func (s *server) sleep(period time.Duration) {
 	if after.Invocations != before.Invocations || after.ColdStarts != before.ColdStarts {
 		s.Errorf("nobody called, but it went from %+v to %+v", before, after)
 	}
-	s.Logf("asleep in %d KiB of %d", s.function.Counts().Heap>>10, s.awakeHeap>>10)
+	s.Logf("asleep in %d KiB of %d", s.function.Held()>>10, s.awake>>10)
 }
 
 var ownPort = regexp.MustCompile(`:\d+->`)

@@ -193,6 +193,16 @@ func (n *Node) DaemonCPU() (containerd, agent time.Duration) {
 // CPU returns the time that its task has used.
 func (f *Function) CPU() time.Duration { return cpuUsed(f.cgroup()) }
 
+// Held returns its charge, and its share of the files that it maps and others are charged for.
+func (f *Function) Held() int64 {
+	var files int64
+	pids, _ := os.ReadFile(f.Cgroup() + "/cgroup.procs")
+	for pid := range strings.FieldsSeq(string(pids)) {
+		files += keyed("/proc/"+pid+"/smaps_rollup", "Pss_File:") << 10
+	}
+	return f.Memory() + max(0, files-f.Counts().MappedCache)
+}
+
 // Mapped returns the bytes of anonymous memory that its processes have in RAM and in swap.
 func (f *Function) Mapped() (resident, swapped int64) {
 	pids, _ := os.ReadFile(f.Cgroup() + "/cgroup.procs")
