@@ -13,20 +13,18 @@ type Setting struct {
 	// record is an attribute of a cgroup whose setting is lifted, and holds the value to restore. It
 	// lives and dies with the cgroup, so a crash leaves no stale record and loses none.
 	record string
-	binds  func(value string) bool
 }
 
-// SwapLimit exists only on cgroup v2, and the others only on v1.
+// SwapLimit exists only on cgroup v2, and swappiness only on v1.
 var (
-	SwapLimit     = Setting{"memory.swap.max", "max", "trusted.spes.swap_max", func(value string) bool { return value != "" && value != "max" }}
-	NoSwappiness  = Setting{"memory.swappiness", mostSwappiness, "trusted.spes.swappiness", func(value string) bool { return value == "0" }}
-	AnySwappiness = Setting{NoSwappiness.file, mostSwappiness, NoSwappiness.record, func(value string) bool { return value != "" }}
+	SwapLimit  = Setting{"memory.swap.max", "max", "trusted.spes.swap_max"}
+	swappiness = Setting{"memory.swappiness", mostSwappiness, "trusted.spes.swappiness"}
 )
 
 // Lift holds until Restore. Two must not overlap in one directory.
 func (s Setting) Lift(dirs []string) (err error) {
 	for _, dir := range dirs {
-		if value := Read(dir, s.file); s.binds(value) {
+		if value := Read(dir, s.file); value != "" && value != s.lifted {
 			failure := unix.Setxattr(dir, s.record, []byte(value), 0)
 			if failure == nil {
 				failure = Write(dir, s.file, s.lifted)
@@ -62,7 +60,7 @@ func RestoreAll() error {
 		return nil
 	}
 	dirs := Tree(string(RootAccount()))
-	return errors.Join(SwapLimit.Restore(dirs), NoSwappiness.Restore(dirs))
+	return errors.Join(SwapLimit.Restore(dirs), swappiness.Restore(dirs))
 }
 
 // owners returns the value as its owner set it.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -13,18 +14,21 @@ import (
 )
 
 const (
-	// shortestTurn is about the time in which the kernel frees a few hundred kilobytes.
-	shortestTurn = 100 * time.Microsecond
-	// turns double, so together they take 100 ms.
+	// shortestTurn is about the time in which the kernel begins, and perMiB the least that it then
+	// takes to free so much. A longer turn would overshoot, into pages that are in use.
+	shortestTurn, perMiB = 100 * time.Microsecond, 200 * time.Microsecond
+	// A turn that frees nothing doubles the next, so together they take at most 100 ms.
 	turns = 10
 )
 
 // Reclaim frees about so many bytes of the least recently used memory. It frees less while pages are
 // on their way to a disk. It sets no limit, so it can never make an allocation fail. The error is
-// fs.ErrNotExist on cgroup v2 before Linux 5.19. heapFirst takes Linux 6.11 there, and AnySwappiness on v1.
+// fs.ErrNotExist on cgroup v2 before Linux 5.19. heapFirst takes Linux 6.11 there. Two must not
+// overlap in one account.
 func (a Account) Reclaim(bytes int64, heapFirst bool) error {
 	if a.OnV1() {
-		return a.reclaimV1(bytes)
+		dirs := slices.DeleteFunc(Tree(string(a)), func(dir string) bool { return !heapFirst && Account(dir).Swappiness() != "0" })
+		return errors.Join(swappiness.Lift(dirs), a.reclaimV1(bytes), swappiness.Restore(dirs))
 	}
 	request := strconv.FormatInt(bytes, 10)
 	if (heapFirst || a.Swappiness() == "0") && takesSwappiness() {
@@ -67,13 +71,17 @@ func (a Account) reclaimV1(bytes int64) error {
 	defer timer.delete()
 	// What is on its way to a disk is as good as freed.
 	staying := func() int64 { return a.Resident() - a.Memory().Writeback }
-	for target, turn := staying()-bytes, 0; turn < turns && staying() > target; turn++ {
-		if err := timer.every(shortestTurn << turn); err != nil {
+	for target, turn, start := staying()-bytes, 0, shortestTurn; turn < turns && bytes > 0; turn++ {
+		if err := timer.every(start + perMiB*time.Duration(bytes)>>20); err != nil {
 			return err
 		}
 		_, err := unix.Write(fd, []byte("1"))
 		if _ = timer.every(0); !errors.Is(err, unix.EINTR) {
 			return err
+		}
+		before := bytes
+		if bytes, start = staying()-target, 2*start; bytes < before {
+			start = shortestTurn
 		}
 	}
 	return nil

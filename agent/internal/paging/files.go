@@ -120,10 +120,7 @@ func eachSegment(ctx context.Context, processes []process, visit func(view)) {
 			visit(v)
 		}
 	}
-	for _, p := range processes {
-		if ctx.Err() != nil {
-			return
-		}
+	for p := range whileLive(ctx, processes) {
 		if mountsOf[p.family] == nil {
 			mountsOf[p.family] = p.mounts(inRAM)
 			for id, point := range mountsOf[p.family] {

@@ -3,6 +3,7 @@ package paging
 import (
 	"bufio"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -58,6 +59,11 @@ func beSubject() {
 			// This defeats the kernel's own reading ahead.
 			step = 16
 		}
+		if verb == "map" {
+			file := must(os.Open(os.Getenv(subjectVariable)))
+			pages := must(unix.Mmap(int(file.Fd()), 0, heapBytes, unix.PROT_READ, unix.MAP_SHARED))
+			_ = unix.Madvise(pages, unix.MADV_POPULATE_READ)
+		}
 		for page := from; page < to; page += step {
 			if word := heap[page*int(pageSize):]; verb == "write" {
 				binary.NativeEndian.PutUint64(word, uint64(page)+1)
@@ -91,6 +97,8 @@ type subject struct {
 	answers  *bufio.Reader
 	// firstPage is the number of its heap's first page.
 	firstPage uint64
+	// file is what it maps when told to.
+	file string
 }
 
 func must[T any](value T, err error) T {
@@ -103,8 +111,9 @@ func must[T any](value T, err error) T {
 func startSubject(t *testing.T, settings Settings) *subject {
 	rig.NeedRoot(t)
 	command := exec.Command(must(os.Executable()))
-	command.Env, command.Stderr = append(os.Environ(), subjectVariable+"=1"), os.Stderr
-	s := &subject{t: t, commands: must(command.StdinPipe()), answers: bufio.NewReader(must(command.StdoutPipe()))}
+	file := filepath.Join(must(os.MkdirTemp(rig.Dir(), "subject")), "file")
+	command.Env, command.Stderr = append(os.Environ(), subjectVariable+"="+file), os.Stderr
+	s := &subject{t: t, file: file, commands: must(command.StdinPipe()), answers: bufio.NewReader(must(command.StdoutPipe()))}
 	if err := command.Start(); err != nil {
 		t.Fatal(err)
 	}
@@ -161,6 +170,17 @@ func (s *subject) do(verb string, from, to int) (major, minor int) {
 	s.t.Helper()
 	_, _ = fmt.Sscan(s.ask(fmt.Sprintf("%s %d %d", verb, from, to)), &major, &minor)
 	return major, minor
+}
+
+// mapFile has the process map a file as large as its heap, and be the first to read it.
+func (s *subject) mapFile() {
+	file := must(os.Create(s.file))
+	defer file.Close()
+	must(file.Write(make([]byte, heapBytes)))
+	if err := errors.Join(file.Sync(), unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)); err != nil {
+		s.t.Fatal(err)
+	}
+	s.do("map", 0, 0)
 }
 
 func (s *subject) sleep() { s.Shrink(s.t.Context(), 0, false) }

@@ -114,6 +114,20 @@ func TestWhatIsUsedBetweenStepsStays(t *testing.T) {
 	})
 }
 
+func TestHeapFirstSparesTheFilesAndPutsTheSwappinessBack(t *testing.T) {
+	s := startSubject(t, Defaults())
+	s.mapFile()
+	before, swappiness := s.group.Memory(), s.group.Swappiness()
+	s.Shrink(t.Context(), s.Usage().Held()-heapBytes/2, true)
+	after := s.group.Memory()
+	if before.FileBacked < heapBytes || before.FileBacked-after.FileBacked > heapBytes/16 || before.SwapBacked-after.SwapBacked < heapBytes/3 {
+		t.Errorf("it went from %+v to %+v", before, after)
+	}
+	if now := s.group.Swappiness(); now != swappiness {
+		t.Errorf("its swappiness went from %s to %s", swappiness, now)
+	}
+}
+
 func TestAHeapIsReadUnmappedAndOnlyAsFarAsItFits(t *testing.T) {
 	onEachSwap(t, func(t *testing.T, disk bool) {
 		s := startSubject(t, Defaults())

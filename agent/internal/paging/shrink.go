@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"iter"
 	"slices"
 	"time"
 
@@ -25,8 +26,13 @@ const (
 // With heapFirst it spares the files.
 func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 	defer p.node.moved()
+	stale := p.note(nil).foreign
 	_, pieces := p.survey(ctx)
-	usage := p.Usage()
+	usage, foreign := p.Usage(), p.note(nil).foreign
+	if bytes > 0 {
+		// A step is no longer for what the survey has just found.
+		bytes += max(0, foreign-stale)
+	}
 	if ctx.Err() != nil || usage.Held() <= bytes {
 		return
 	}
@@ -34,42 +40,57 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 	release := p.lend(ctx, pieces)
 	p.dirtied = nil
 	// No reclaim of the function's finds foreign pages. Those that it needs again become its own.
-	excess, foreign := usage.Held()-bytes, p.note(nil).foreign
+	excess := usage.Held() - bytes
 	ownShare := excess - int64(float64(excess)*float64(foreign)/float64(max(1, usage.Freeable)))
-	for _, piece := range pieces {
-		if pages := (pageSet{piece.chunk}); piece.foreign && !heapFirst && (excess > ownShare || bytes == 0) && ctx.Err() == nil {
+	for piece := range whileLive(ctx, pieces) {
+		if pages := (pageSet{piece.chunk}); piece.foreign && !heapFirst && (excess > ownShare || bytes == 0) {
 			before := piece.filter(pages, isPresent).bytes()
 			piece.advise(ctx, 0, pages, unix.MADV_PAGEOUT)
 			excess -= before - piece.filter(pages, isPresent).bytes()
 		}
 	}
-	err := p.reclaim(ctx, p.group.Resident()-excess, heapFirst)
-	if bytes == 0 && ctx.Err() == nil {
-		// Advice frees mapped files even with no swap, and is all that an old kernel has.
-		for _, piece := range pieces {
-			if (!piece.mapping.Perms.Shared || !piece.mapping.Perms.Write) && ctx.Err() == nil {
-				piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
-			}
-		}
-		if !p.group.OnV1() && SwapLimited(p.group) {
-			p.dropCopied(ctx)
-		}
-		unreached := p.note(nil).helpers
-		if errors.Is(err, fs.ErrNotExist) {
-			unreached = slices.Concat(unreached, p.known)
-		}
-		for _, process := range processesOf(unreached) {
-			if heap := process.find(ctx, isOwnHeap); usage.NoSwap == "" && heap.bytes() > 4*inexact {
-				// Advice reaches only what is mapped, and frees only what needs no write.
-				written := p.pageOut(ctx, process, heap)
-				process.touch(ctx, written)
-				p.pageOut(ctx, process, written)
-			}
-		}
+	if err := p.reclaim(ctx, p.group.Resident()-excess, heapFirst); bytes == 0 {
+		p.empty(ctx, pieces, usage.NoSwap == "", errors.Is(err, fs.ErrNotExist))
 	}
 	release()
 	if mapped, _ := p.survey(ctx); ctx.Err() == nil {
 		p.mapped = mapped.bounded()
+	}
+}
+
+// empty takes by advice what reclaim has left. That frees mapped files even with no swap, and is all
+// that an old kernel has.
+func (p *Pager) empty(ctx context.Context, pieces []piece, swaps, oldKernel bool) {
+	for piece := range whileLive(ctx, pieces) {
+		if !piece.mapping.Perms.Shared || !piece.mapping.Perms.Write {
+			piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
+		}
+	}
+	if !p.group.OnV1() && SwapLimited(p.group) {
+		p.dropCopied(ctx)
+	}
+	unreached := p.note(nil).helpers
+	if oldKernel {
+		unreached = slices.Concat(unreached, p.known)
+	}
+	for process := range whileLive(ctx, processesOf(unreached)) {
+		if heap := process.find(ctx, isOwnHeap); swaps && heap.bytes() > 4*inexact {
+			// Advice reaches only what is mapped, and frees only what needs no write.
+			written := p.pageOut(ctx, process, heap)
+			process.touch(ctx, written)
+			p.pageOut(ctx, process, written)
+		}
+	}
+}
+
+// whileLive yields the items until the context ends.
+func whileLive[T any](ctx context.Context, items []T) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		for _, item := range items {
+			if ctx.Err() != nil || !yield(item) {
+				return
+			}
+		}
 	}
 }
 
@@ -86,7 +107,7 @@ func (p *Pager) DropClean(ctx context.Context) {
 func (p *Pager) dropCopied(ctx context.Context) {
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
-	for _, process := range processesOf(p.known) {
+	for process := range whileLive(ctx, processesOf(p.known)) {
 		p.pageOut(ctx, process, process.find(ctx, func(entry uint64) bool { return isOwnHeap(entry) && flags.at(entry&pageFrame)&swapCache != 0 }))
 	}
 }
@@ -112,8 +133,8 @@ func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err 
 		if excess < inexact {
 			break
 		}
-		if room >= memory.SwapBacked || memory.Writeback == 0 {
-			p.writing(ctx, heapFirst, func() { err = p.group.Reclaim(min(excess, turnBytes), heapFirst) })
+		if unwritten := excess - memory.Writeback; memory.Writeback == 0 || room >= memory.SwapBacked && unwritten >= inexact {
+			p.writing(ctx, func() { err = p.group.Reclaim(min(unwritten, turnBytes), heapFirst) })
 		}
 		if now := p.group.Resident(); now < least-inexact/2 {
 			least, progress, idle = now, time.Now(), 0
@@ -138,7 +159,7 @@ func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (wr
 			}
 			return isPresent(entry)
 		})
-		p.writing(ctx, false, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
+		p.writing(ctx, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
 		began := time.Now()
 		written = written.union(mapped.filter(func(uint64) bool {
 			frame := frames[0]
@@ -151,27 +172,25 @@ func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (wr
 	return written
 }
 
-// writing takes a turn at writing to swap, with the settings lifted that may be, and counts the writes.
-func (p *Pager) writing(ctx context.Context, heapFirst bool, write func()) {
+// writing takes a turn at writing to swap, and counts the writes.
+func (p *Pager) writing(ctx context.Context, write func()) {
 	select {
 	case p.node.turn <- struct{}{}:
 		defer func() { <-p.node.turn }()
 	case <-ctx.Done():
 		return
 	}
-	setting, dirs := cgroup.NoSwappiness, cgroup.Tree(string(p.group.Account))
-	if p.group.OnV1() && heapFirst {
-		setting = cgroup.AnySwappiness
-	} else if !p.group.OnV1() && p.node.settings.OverrideSwapLimit {
-		setting = cgroup.SwapLimit
+	var dirs []string
+	if !p.group.OnV1() && p.node.settings.OverrideSwapLimit {
+		dirs = cgroup.Tree(string(p.group.Account))
 		for _, above := range p.group.Ancestors() {
 			dirs = append(dirs, string(above))
 		}
 	}
-	err, written := setting.Lift(dirs), -swapWritten()
+	err, written := cgroup.SwapLimit.Lift(dirs), -swapWritten()
 	write()
-	if err = errors.Join(err, setting.Restore(dirs)); err != nil {
-		p.node.log.Warn("cannot change a cgroup's setting for a page-out", "cgroup", p.group.Dir, "error", err)
+	if err = errors.Join(err, cgroup.SwapLimit.Restore(dirs)); err != nil {
+		p.node.log.Warn("cannot lift a cgroup's swap limit for a page-out", "cgroup", p.group.Dir, "error", err)
 	}
 	if written += swapWritten(); swapsToDisk() {
 		p.note(func(f *figures) { f.written += written })
