@@ -28,7 +28,8 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	case f.Unfetched && !f.Asleep && missing > slack && missing <= leeway.mayRead:
 		order.Move, read = FetchWorkingSet, missing
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
-		order.Move, read, t.faultLooks, t.calm = FetchHeap, f.Swapped, 0, now.Add(2*settle)
+		order.Move, read, t.faultLooks, t.faultRun, t.calm = FetchHeap, f.Swapped, 0, 0, now.Add(2*settle)
+		t.bound().lengthen(now, stormPauses)
 	case f.Exiting || showing && !order.Pressed || !f.Asleep && !order.Load && !f.InUse:
 		// The last of these is about to fall asleep.
 	default:
@@ -51,7 +52,7 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 	regrown, unobserved := f.Held-known > max(slack, known/8), f.Asleep && !checked
 	affordable := t.paid.Sub(now) <= timeToEarn(2*f.Whole) && node.thrift() < 1
 	step, after := Shrink, f.afterStep(f.Held, 2*max(f.Whole, f.Held))
-	if heap := f.Heap - f.Swapped; checked && (!t.filesToo || f.Unmapped > 2*slack) && heap > 2*slack {
+	if heap := f.heapInRAM(); checked && max(heap-bound.heap, f.Unmapped) > 2*slack {
 		// The kernel takes its share of the files however much they are used, as by a check's program.
 		step, after = ShrinkHeap, f.afterStep(heap, f.Heap)
 	}

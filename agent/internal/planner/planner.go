@@ -31,7 +31,10 @@ const (
 	// Harm within blame of a step is put down to it. With no checks, a sleeper's timers get settle to show theirs.
 	blame, settle = 30 * time.Second, time.Second
 	// After harm no step goes below that size for a pause, which doubles while the size stays the same.
-	firstPause, longestPause = 5 * time.Second, 10 * time.Minute
+	// Harm that ends in a bulk read makes it stormPauses times as long.
+	firstPause, longestPause, stormPauses = 5 * time.Second, 10 * time.Minute, 4
+	// Harm in the heap may have been a collection's, so after harm elsewhere it is tried again, down to this share.
+	likelyHeapFloor = 1.0 / 8
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
@@ -219,7 +222,7 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 		for pool := range claim.pools {
 			free[pool] -= read
 		}
-		plan.Hurry = plan.Hurry || f.Track.faultRun > 0 || order.Pressed && !f.Asleep && !order.Load && !f.Untouched
+		plan.Hurry = plan.Hurry || f.Track.faultLooks > 0 || order.Pressed && !f.Asleep && !order.Load && !f.Untouched
 	}
 	return plan
 }
@@ -235,7 +238,7 @@ func (f *Function) candidacy(node Node) (bool, Reason) {
 	case f.Lingers:
 		return true, KeptWarm
 	case f.Stops || node.WriteBudget == 0:
-	case node.WritesLeft <= f.Heap-f.Swapped:
+	case node.WritesLeft <= f.heapInRAM():
 		return true, NoWrites
 	case f.NextCall > 0 && f.NextCall < time.Duration(float64(dearestSleep)*thrift):
 		return true, ShortNap

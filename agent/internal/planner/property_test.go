@@ -160,9 +160,10 @@ func TestALeakIsShownItsSizeBeforeItHasGrownByAThird(t *testing.T) {
 }
 
 // Three probes that time out restart a pod.
-func TestACollectionIsReadInBulkWithinAProbesTimeoutOnAnyDisk(t *testing.T) {
+// A kubelet restarts a pod at its third failed probe.
+func TestACheckedSleepersHeapIsReadWithinTwoSecondsOfACollectionAndNeverForItsFiles(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		f, now := Function{Reading: Reading{Asleep: true, Held: 20 * mib, Fixed: 20 * mib, Whole: 100 * mib, Heap: 100 * mib, Swapped: 80 * mib, Left: 1 << 40}}, time.Unix(1e9, 0)
+		f, now := Function{Reading: Reading{Asleep: true, Held: 20 * mib, Fixed: 20 * mib, Whole: 300 * mib, Heap: 300 * mib, Swapped: 280 * mib, Left: 1 << 40}}, time.Unix(1e9, 0)
 		look := func() Plan {
 			plan := Make(now, Node{Free: []int64{1 << 40}, Disk: true}, []Function{f})
 			f.Track = plan.Orders[0].Track
@@ -172,14 +173,18 @@ func TestACollectionIsReadInBulkWithinAProbesTimeoutOnAnyDisk(t *testing.T) {
 			now, f.Probes = now.Add(2*time.Second), f.Probes+1
 			look()
 		}
-		perSecond, began := rapid.Int64Range(60, 20000).Draw(t, "faults a second"), now
-		for pause := time.Second; now.Sub(began) < 2*time.Second; {
-			now, f.Faults = now.Add(pause), f.Faults+perSecond*int64(pause)/int64(time.Second)
-			plan := look()
-			if pause = map[bool]time.Duration{true: tick, false: time.Second}[plan.Hurry]; plan.Orders[0].Move == FetchHeap {
-				return
+		perSecond, onSwap := rapid.Int64Range(60, 20000).Draw(t, "faults a second"), rapid.Bool().Draw(t, "on swap")
+		began, read := now, false
+		for pause := time.Second; now.Sub(began) < 2*time.Second && !read; {
+			faults := perSecond * int64(pause) / int64(time.Second)
+			if now, f.Faults = now.Add(pause), f.Faults+faults; onSwap {
+				f.Swapped -= faults * page
 			}
+			plan := look()
+			pause, read = map[bool]time.Duration{true: tick, false: time.Second}[plan.Hurry], plan.Orders[0].Move == FetchHeap
 		}
-		t.Fatal("it is left to fault")
+		if read != onSwap {
+			t.Fatalf("read in bulk: %t", read)
+		}
 	})
 }

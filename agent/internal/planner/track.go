@@ -14,8 +14,6 @@ type Track struct {
 	step   step
 	stride float64
 	vain   int
-	// filesToo is set once steps in the heap alone have come to their end.
-	filesToo bool
 	// paid is when all that it has written will have been earned.
 	paid time.Time
 
@@ -24,9 +22,10 @@ type Track struct {
 	checked time.Time
 	gap     time.Duration
 
-	// faultRun counts the faults since the last look that found it unhindered, and faultLooks those looks.
-	faultRun   int64
+	// faultLooks counts the looks since the last that found it unhindered, and faultRun the faults on
+	// swap in that time. A bulk read would not end those on files.
 	faultLooks int
+	faultRun   int64
 	// calm is when the work that faulted is taken to be over.
 	calm time.Time
 
@@ -40,6 +39,8 @@ type Track struct {
 type bound struct {
 	bytes int64
 	until time.Time
+	// heap is where steps in the heap alone came to their end. Only near it do they take files too.
+	heap int64
 	// pause was last set for harm at harmed bytes.
 	pause  time.Duration
 	harmed int64
@@ -56,6 +57,8 @@ type step struct {
 }
 
 func (r Reading) uses() uint64 { return r.Calls + r.Probes + r.Chores }
+
+func (r Reading) heapInRAM() int64 { return r.Heap - r.Swapped }
 
 // harmedSince tells whether the function has had to wait for its memory since an earlier reading.
 func (r Reading) harmedSince(from Reading, elapsed time.Duration, freed int64) bool {
@@ -87,8 +90,9 @@ func (t *Track) follow(now time.Time, r Reading) {
 	}
 	t.paid = later(t.paid, now).Add(timeToEarn(r.Written - last.Written))
 	// A slow disk allows only a few faults between two looks.
-	stuck := t.faultRun > 0 && r.Faults > last.Faults && r.Answers == last.Answers
-	if t.faultRun, t.faultLooks = t.faultRun+r.Faults-last.Faults, t.faultLooks+1; !harmed && !stuck {
+	stuck := t.faultLooks > 0 && r.Faults > last.Faults && r.Answers == last.Answers
+	onSwap := min(r.Faults-last.Faults, max(0, last.Swapped-r.Swapped)/faultBytes)
+	if t.faultRun, t.faultLooks = t.faultRun+onSwap, t.faultLooks+1; !harmed && !stuck {
 		t.faultRun, t.faultLooks = 0, 0
 	} else if t.calm = later(t.calm, now.Add(settle/2)); !r.Asleep {
 		// The kernel may already have taken some of it again.
@@ -189,13 +193,21 @@ func (t *Track) halt(now time.Time) {
 		held = min(held, t.step.from.Held)
 	}
 	bound.bytes, t.step.began, t.stride, t.vain = held, time.Time{}, firstStride/2, 0
-	if t.filesToo = t.step.move == ShrinkHeap; t.filesToo {
-		return
+	filesTried := bound.heap > 0
+	if bound.heap = min(bound.heap, share(t.last.Heap, likelyHeapFloor)); t.step.move == ShrinkHeap {
+		if bound.heap = min(t.last.heapInRAM()-t.last.Unmapped, t.step.from.heapInRAM()); !filesTried {
+			return
+		}
 	}
-	if bound.pause = min(2*bound.pause, longestPause); held > 2*bound.harmed || 2*held < bound.harmed {
-		bound.pause = firstPause
+	if bound.lengthen(now, 2); held > 2*bound.harmed || 2*held < bound.harmed {
+		bound.pause, bound.until = firstPause, now.Add(firstPause)
 	}
-	bound.harmed, bound.until = held, now.Add(bound.pause)
+	bound.harmed = held
+}
+
+func (b *bound) lengthen(now time.Time, times time.Duration) {
+	b.pause = min(times*b.pause, longestPause)
+	b.until = now.Add(b.pause)
 }
 
 // take records a step down to target, unless the last few were in vain.
