@@ -56,8 +56,8 @@ type server struct {
 	node     *rig.Node
 	agent    *rig.Agent
 	call     caller
-	// awake is what it held before there was an agent.
-	awake int64
+	// These are what it held before there was an agent, with its code, and its heap then.
+	awake, awakeHeap int64
 }
 
 // caller makes one request on a new connection.
@@ -90,7 +90,7 @@ func deploy(t *testing.T, spec rig.Spec, call caller) *server {
 // manage starts an agent whose policy lets go after one idle slot.
 func (s *server) manage(slot time.Duration) *server {
 	s.Helper()
-	s.awake = s.function.Held()
+	s.awake, s.awakeHeap = s.held()+s.function.Code(), s.function.Counts().Heap
 	var err error
 	s.agent, err = s.node.NewAgent(fmt.Sprintf("%sslot = %q", settings, slot))
 	s.must(err)
@@ -134,11 +134,15 @@ func (s *server) await(what string, holds func(api.Function) bool) (status api.F
 	return status
 }
 
+// held is all of its charge but mapped files. The servers share their code, which stays while one uses
+// it and is charged to whichever read it last. The twins judge that part.
+func (s *server) held() int64 { return s.function.Memory() - s.function.Counts().MappedCache }
+
 // awaitSleep waits for the agent's word, and for the kernel's.
 func (s *server) awaitSleep() api.Function {
 	s.Helper()
-	return s.await(fmt.Sprintf("hibernated in under half of %d bytes", s.awake), func(f api.Function) bool {
-		return f.State == "hibernated" && s.function.Held() < s.awake/2
+	return s.await(fmt.Sprintf("hibernated in under half of %d bytes, and of a heap of %d", s.awake, s.awakeHeap), func(f api.Function) bool {
+		return f.State == "hibernated" && s.held() < s.awake/2 && s.function.Counts().Heap < s.awakeHeap/2
 	})
 }
 
@@ -151,7 +155,7 @@ func (s *server) sleep(period time.Duration) {
 	if after.Invocations != before.Invocations || after.ColdStarts != before.ColdStarts {
 		s.Errorf("nobody called, but it went from %+v to %+v", before, after)
 	}
-	s.Logf("asleep in %d KiB of %d", s.function.Held()>>10, s.awake>>10)
+	s.Logf("asleep in %d KiB of %d", s.held()>>10, s.awake>>10)
 }
 
 var ownPort = regexp.MustCompile(`:\d+->`)

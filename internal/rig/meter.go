@@ -52,7 +52,7 @@ func column(path string, at int) (value int64) {
 // keyed reads the number after a key. What is missing is 0.
 func keyed(path, key string) (value int64) {
 	content, _ := os.ReadFile(path)
-	if _, rest, found := strings.Cut("\n"+string(content), "\n"+key+" "); found {
+	if _, rest, found := strings.Cut("\n"+strings.ReplaceAll(string(content), "\t", " "), "\n"+key+" "); found {
 		_, _ = fmt.Sscan(rest, &value)
 	}
 	return value
@@ -193,14 +193,13 @@ func (n *Node) DaemonCPU() (containerd, agent time.Duration) {
 // CPU returns the time that its task has used.
 func (f *Function) CPU() time.Duration { return cpuUsed(f.cgroup()) }
 
-// Held returns its charge, and its share of the files that it maps and others are charged for.
-func (f *Function) Held() int64 {
-	var files int64
+// Code returns the bytes of files that its largest process maps, whoever is charged for them.
+func (f *Function) Code() (bytes int64) {
 	pids, _ := os.ReadFile(f.Cgroup() + "/cgroup.procs")
 	for pid := range strings.FieldsSeq(string(pids)) {
-		files += keyed("/proc/"+pid+"/smaps_rollup", "Pss_File:") << 10
+		bytes = max(bytes, keyed("/proc/"+pid+"/status", "RssFile:")<<10)
 	}
-	return f.Memory() + max(0, files-f.Counts().MappedCache)
+	return bytes
 }
 
 // Mapped returns the bytes of anonymous memory that its processes have in RAM and in swap.
