@@ -74,7 +74,7 @@ func (p *Pager) empty(ctx context.Context, pieces []piece, swaps, oldKernel bool
 		unreached = slices.Concat(unreached, p.known)
 	}
 	for process := range whileLive(ctx, processesOf(unreached)) {
-		if heap := process.find(ctx, isOwnHeap); swaps && heap.bytes() > 4*inexact {
+		if heap := process.find(ctx, isOwnHeap); swaps && heap.bytes() > 4*inexact && heap.bytes() < p.node.Memory().swapRoom() {
 			// Advice reaches only what is mapped, and frees only what needs no write.
 			written := p.pageOut(ctx, process, heap)
 			process.touch(ctx, written)
