@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	// A wake ends once its calls are answered, between these two times after the first.
+	// A wake ends once its calls are answered, but no sooner than shortestWake after the first answer,
+	// which may only be a greeting, and no later than longestWake after the first call.
 	shortestWake, longestWake = 500 * time.Millisecond, 10 * time.Second
 	// A reading serves for readingLife while neither the cgroup's charge nor a counter moves.
 	readingLife = 10 * time.Second
@@ -96,9 +97,9 @@ func (t *task) move(do func(order planner.Order, unfetched *bool)) {
 type lesson struct {
 	open, preload bool
 	// calls and answers are the counts as it fell asleep. since is the wake, and then its first call.
-	calls, answers uint64
-	since          time.Time
-	called         bool
+	calls, answers  uint64
+	since, answered time.Time
+	called          bool
 }
 
 func (w *worker) shrink(ctx context.Context) {
@@ -141,7 +142,13 @@ func (w *worker) tend(ctx context.Context, job machine.Tend) (again time.Duratio
 			switch {
 			case job.Untouched || order.Asleep != job.Asleep:
 			case order.Move == planner.Shrink || order.Move == planner.ShrinkHeap:
-				t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
+				// A shrink would wipe out what the wake has to teach, so it waits unless others need the room.
+				if t.lesson.called && order.Pressed {
+					w.endLesson(ctx)
+				}
+				if !t.lesson.called {
+					t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
+				}
 			case order.Move == planner.DropClean:
 				t.pager.DropClean(ctx)
 			case order.Move == planner.FetchWorkingSet:
@@ -171,8 +178,11 @@ func (w *worker) followLesson(ctx context.Context) (again time.Duration) {
 	if calls > 0 && !lesson.called {
 		lesson.called, lesson.since = true, time.Now()
 	}
+	if answers == lesson.answers || lesson.answered.IsZero() {
+		lesson.answered = time.Now()
+	}
 	age := time.Since(lesson.since)
-	if lesson.called && (age > longestWake || age > shortestWake && answers-lesson.answers >= calls) {
+	if lesson.called && (age > longestWake || time.Since(lesson.answered) > shortestWake && answers-lesson.answers >= calls) {
 		w.endLesson(ctx)
 		return time.Since(t.opened)
 	}

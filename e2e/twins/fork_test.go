@@ -3,9 +3,13 @@
 package twins
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/spes/spes/e2e/internal/software"
 	"github.com/spes/spes/internal/rig"
@@ -49,4 +53,21 @@ func TestWhatOneChildNeededServesTheNext(t *testing.T) {
 	p.manage(byHand)
 	p.preloads(post("/read?part=2"), 32*mib, 32*mib)
 	p.call(post("/read"))
+}
+
+// The short calls let the planner take steps while the long one keeps the wake from ending.
+func TestAWakeThatOverlapsOtherCallsIsLearned(t *testing.T) {
+	t.Parallel()
+	p := newWorld(t).deployGunicorn(2, 64*mib)
+	p.manage(byHand)
+	p.preloads(func(f *rig.Function) (string, error) {
+		var long errgroup.Group
+		long.Go(func() error { _, err := post("/wait?seconds=5")(f); return err })
+		time.Sleep(100 * time.Millisecond)
+		answer, err := post("/read?part=2")(f)
+		for end := time.Now().Add(4 * time.Second); err == nil && time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
+			_, err = post("/map")(f)
+		}
+		return answer, errors.Join(err, long.Wait())
+	}, 32*mib, 32*mib)
 }
