@@ -52,7 +52,7 @@ func (t *task) read() planner.Reading {
 		r.Task, r.Held, r.Fixed, r.Whole = t.opened.UnixNano(), usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
 		r.Heap, r.Swapped, r.WorkingSet = usage.Cgroup.SwapBacked+usage.Cgroup.Swapped, usage.Cgroup.Swapped, usage.WorkingSet
 		r.Unmapped, r.Left, r.Huge, r.Stops = usage.Cgroup.Unmapped, t.cgroup.Left(), usage.Cgroup.Huge > 0, usage.NoSwap != ""
-		r.Faults, r.Stalled, r.Written = usage.Cgroup.MajorFaults, t.cgroup.Stalled(), usage.Written
+		r.Faults, r.Stalled, r.Written, r.ReadWhole = usage.Cgroup.MajorFaults, t.cgroup.Stalled(), usage.Written, usage.ReadWhole
 		t.reading, t.charged = r, charged
 	}
 	r.Moving, r.Unfetched = moving, unfetched
@@ -139,16 +139,20 @@ func (w *worker) tend(ctx context.Context, job machine.Tend) (again time.Duratio
 	if ordered {
 		t.move(func(order planner.Order, unfetched *bool) {
 			w.log.Debug("moving memory", "move", order.Move, "bytes", order.Bytes)
+			if job.Untouched || order.Asleep != job.Asleep {
+				return
+			}
+			// To take memory would wipe out what the wake has to teach, so that waits unless others need the room.
+			takes := order.Move == planner.Shrink || order.Move == planner.ShrinkHeap || order.Move == planner.DropUnused
+			if takes && t.lesson.called && order.Pressed {
+				w.endLesson(ctx)
+			}
 			switch {
-			case job.Untouched || order.Asleep != job.Asleep:
+			case takes && t.lesson.called:
 			case order.Move == planner.Shrink || order.Move == planner.ShrinkHeap:
-				// A shrink would wipe out what the wake has to teach, so it waits unless others need the room.
-				if t.lesson.called && order.Pressed {
-					w.endLesson(ctx)
-				}
-				if !t.lesson.called {
-					t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
-				}
+				t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
+			case order.Move == planner.DropUnused:
+				t.pager.DropUnused(ctx, order.Asleep)
 			case order.Move == planner.DropClean:
 				t.pager.DropClean(ctx)
 			case order.Move == planner.FetchWorkingSet:

@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 
+	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 
 	"github.com/spes/spes/agent/internal/cgroup"
@@ -39,20 +40,20 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 		fitted = fitted && p.withinRoom(ctx, cgroup.AccountOf(pid), pages, do)
 	}
 
-	// uses counts the processes that have each page in swap. One that forks share is read, and never mapped.
-	uses, private := map[uint64]uint8{}, make([]pageSet, len(processes))
+	uses, private := swapUses{}, make([]pageSet, len(processes))
+	before, whole := p.note(nil).readWhole, map[process]pageSet{}
 	for at, process := range processes {
 		pages := wanted.of(process.family)
 		if private[at] = certain.of(process.family); everything {
-			if pages = process.find(ctx, isSwapped); scope == MappedHeap {
-				private[at] = pages
+			var copied pageSet
+			pages, copied = process.inSwap(ctx)
+			whole[process] = pages.union(before[process]).bounded()
+			if pages, private[at] = pages.minus(copied), private[at].union(copied); scope == MappedHeap {
+				private[at] = pages.union(copied)
 			}
 		}
 		if len(processes) > 1 {
-			process.filter(private[at], func(entry uint64) bool {
-				uses[entry] = min(2, uses[entry]+1)
-				return false
-			})
+			process.filter(private[at], uses.count)
 		}
 		if !disk {
 			// zram keeps its copy of a page that is read ahead, and a fault is as quick.
@@ -72,10 +73,9 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 		})
 	}
 	for at, process := range processes {
-		pages := process.filter(private[at], func(entry uint64) bool { return entry&pageSwapped != 0 && uses[entry] <= 1 })
+		pages := process.filter(private[at], uses.isUnshared)
 		read(process.pid, pages, func(batch pageSet) {
-			// The call may have made it fork since.
-			if !slices.ContainsFunc(processesOf(newer(p.group.Processes(), pids)), process.isKin) {
+			if !p.hasForked(process, pids) {
 				process.touch(ctx, batch)
 			}
 		})
@@ -83,7 +83,39 @@ func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
 			p.mapped = p.mapped.union(pages).bounded()
 		}
 	}
+	if everything {
+		p.note(func(f *figures) { f.readWhole = whole })
+	}
 	return fitted
+}
+
+// inSwap also returns those of the pages that are changed copies of a file's, such as a JVM's shared
+// classes. Advice on them reads the file instead, so only a touch brings them back.
+func (p process) inSwap(ctx context.Context) (all, copied pageSet) {
+	var found, ofFiles unsorted
+	p.scan(ctx, func(in *procfs.ProcMap, page chunk, entry uint64) {
+		if isSwapped(entry) {
+			if found.add(page); in.Inode != 0 {
+				ofFiles.add(page)
+			}
+		}
+	})
+	return found.sorted(), ofFiles.sorted()
+}
+
+// swapUses counts the processes that have each page in swap. To map one that forks share would copy it.
+type swapUses map[uint64]uint8
+
+func (u swapUses) count(entry uint64) bool {
+	u[entry] = min(2, u[entry]+1)
+	return false
+}
+
+func (u swapUses) isUnshared(entry uint64) bool { return isSwapped(entry) && u[entry] <= 1 }
+
+// hasForked tells whether one of its family has joined the pids.
+func (p *Pager) hasForked(parent process, pids []int) bool {
+	return slices.ContainsFunc(processesOf(newer(p.group.Processes(), pids)), parent.isKin)
 }
 
 // withinRoom reads pages a batch at a time, for as long as a batch fits. It takes from the node's

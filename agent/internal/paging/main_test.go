@@ -59,10 +59,9 @@ func beSubject() {
 			// This defeats the kernel's own reading ahead.
 			step = 16
 		}
-		if verb == "map" {
+		if advice := map[string]int{"map": unix.MADV_POPULATE_READ, "copy": unix.MADV_POPULATE_WRITE}[verb]; advice != 0 {
 			file := must(os.Open(os.Getenv(subjectVariable)))
-			pages := must(unix.Mmap(int(file.Fd()), 0, heapBytes, unix.PROT_READ, unix.MAP_SHARED))
-			_ = unix.Madvise(pages, unix.MADV_POPULATE_READ)
+			_ = unix.Madvise(must(unix.Mmap(int(file.Fd()), 0, heapBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE)), advice)
 		}
 		for page := from; page < to; page += step {
 			if word := heap[page*int(pageSize):]; verb == "write" {

@@ -114,6 +114,33 @@ func TestWhatIsUsedBetweenStepsStays(t *testing.T) {
 	})
 }
 
+// A collection may use none of what is read for it, or most.
+func TestUndoingABulkReadLeavesWhatChecksUse(t *testing.T) {
+	onEachSwap(t, func(t *testing.T, disk bool) {
+		for _, collected := range []int{hot, heapPages / 2, heapPages} {
+			s := startSubject(t, Defaults())
+			s.sleep()
+			s.do("read", 0, hot)
+			s.Fetch(t.Context(), map[bool]Scope{true: Heap, false: MappedHeap}[disk])
+			s.do("read", 0, collected)
+			written := s.Usage().Written
+			s.DropUnused(t.Context(), true)
+			if usage := s.Usage(); usage.ReadWhole || usage.Cgroup.Unmapped > heapBytes/16 || usage.Written-written > heapBytes/16 {
+				t.Errorf("after %d bytes written it has %+v", written, usage)
+			}
+			missed, _ := s.do("read", 0, hot)
+			for step := 0; step < 8 && !s.holdsLittle(); step++ {
+				s.Shrink(t.Context(), s.Usage().Held()-s.group.Memory().SwapBacked/3, true)
+				missed += hot - s.mapped(0, hot)
+				s.do("read", 0, hot)
+			}
+			if !s.holdsLittle() || missed > hot/10 {
+				t.Errorf("with %d pages collected, checks of %d pages missed %d; it holds %+v", collected, hot, missed, s.group.Memory())
+			}
+		}
+	})
+}
+
 func TestHeapFirstSparesTheFilesAndPutsTheSwappinessBack(t *testing.T) {
 	s := startSubject(t, Defaults())
 	s.mapFile()
@@ -154,6 +181,18 @@ func TestAHeapIsReadUnmappedAndOnlyAsFarAsItFits(t *testing.T) {
 		write(t, string(s.group.Account)+"/"+limit, fmt.Sprint(heapBytes/2))
 		fetches("under its own limit", false, heapBytes/2)
 	})
+}
+
+func TestChangedCopiesOfAFileAreReadWithTheHeap(t *testing.T) {
+	s := startSubject(t, Defaults())
+	s.mapFile()
+	s.do("copy", 0, 0)
+	s.sleep()
+	out := s.group.Memory().Swapped
+	s.Fetch(t.Context(), Heap)
+	if memory := s.group.Memory(); out < 2*heapBytes*9/10 || memory.Swapped > heapBytes/10 || memory.FileBacked > heapBytes/10 {
+		t.Errorf("of %d bytes in swap it has %+v", out, memory)
+	}
 }
 
 func TestPagesSharedSinceAForkGoOutAndAreNotCopied(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"iter"
 	"slices"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -22,6 +23,8 @@ const (
 	stalledWrite = 10 * time.Second
 )
 
+var turnChunks = turnBytes / chunkPages / int(pageSize)
+
 // Shrink takes the function down to so many bytes, or as far as it can. It may be running or paused.
 // With heapFirst it spares the files.
 func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
@@ -36,7 +39,7 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 	if ctx.Err() != nil || usage.Held() <= bytes {
 		return
 	}
-	p.note(func(f *figures) { f.noteWhole(p.group.Memory()) })
+	p.note(func(f *figures) { f.noteWhole(p.group.Memory()); f.readWhole = nil })
 	release := p.lend(ctx, pieces)
 	p.dirtied = nil
 	// No reclaim of the function's finds foreign pages. Those that it needs again become its own.
@@ -102,6 +105,37 @@ func (p *Pager) DropClean(ctx context.Context) {
 	}
 }
 
+// DropUnused undoes the last read of the whole heap. The kernel ranks what that brought above the
+// pages that were in use before, which reclaim would take first. With demote, what has been used of
+// it since goes to the back as well. Under MGLRU a touch would not undo that, and it is not needed.
+func (p *Pager) DropUnused(ctx context.Context, demote bool) {
+	defer p.node.moved()
+	read, pids, uses, memory := p.note(nil).readWhole, p.group.Processes(), swapUses{}, p.group.Memory()
+	p.note(func(f *figures) { f.readWhole = nil })
+	if memory.Swapped > memory.SwapBacked/8 {
+		// The kernel has taken much of it again.
+		return
+	}
+	processes := processesOf(pids)
+	for _, process := range processes {
+		if len(processes) > 1 {
+			process.find(ctx, func(entry uint64) bool { return isSwapped(entry) && uses.count(entry) })
+		}
+	}
+	for _, process := range processes {
+		if demote && strings.Trim(cgroup.Read("/sys/kernel/mm/lru_gen", "enabled"), "0x") == "" {
+			process.advise(ctx, 0, read[process], unix.MADV_COLD)
+		}
+		for batch := range slices.Chunk(read[process], turnChunks) {
+			// Advice reaches only what is mapped.
+			if unused := process.filter(batch, uses.isUnshared); ctx.Err() == nil && !p.hasForked(process, pids) {
+				process.touch(ctx, unused)
+				p.pageOut(ctx, process, unused)
+			}
+		}
+	}
+}
+
 // dropCopied frees the pages that have their place in swap already. On cgroup v2 they count against
 // a swap limit, which ends reclaim before it gets to them.
 func (p *Pager) dropCopied(ctx context.Context) {
@@ -151,7 +185,7 @@ func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err 
 func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (written pageSet) {
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
-	for batch := range slices.Chunk(pages, turnBytes/chunkPages/int(pageSize)) {
+	for batch := range slices.Chunk(pages, turnChunks) {
 		var frames []uint64
 		mapped := process.filter(batch, func(entry uint64) bool {
 			if isPresent(entry) {

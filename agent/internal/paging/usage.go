@@ -29,7 +29,9 @@ type Usage struct {
 	Freeable, Written int64
 	// NoSwap says why paging out would free little, or is empty.
 	NoSwap string
-	Cgroup cgroup.Memory
+	// ReadWhole is set while DropUnused has a read to undo.
+	ReadWhole bool
+	Cgroup    cgroup.Memory
 }
 
 // Held is all that it has in RAM.
@@ -47,6 +49,8 @@ type figures struct {
 	wholeFiles, wholeHuge int64
 	// wholeShared is the most shared memory that a page-out has met.
 	wholeShared int64
+	// readWhole is what the last read of the whole heap brought, until any of it is taken again.
+	readWhole map[process]pageSet
 }
 
 func (f *figures) noteWhole(memory cgroup.Memory) {
@@ -79,7 +83,7 @@ func (p *Pager) Usage() Usage {
 	figures, memory, room := p.note(nil), p.group.Memory(), p.swapRoom(node)
 	usage := Usage{
 		Resident: p.group.Resident() + figures.foreign, Swapped: memory.Swapped, WorkingSet: figures.workingSet,
-		Freeable: figures.foreign, Written: figures.written, Cgroup: memory,
+		Freeable: figures.foreign, Written: figures.written, ReadWhole: len(figures.readWhole) > 0, Cgroup: memory,
 	}
 	if room > 4*inexact || room >= memory.SwapBacked {
 		usage.Freeable += memory.FileBacked + min(room, memory.SwapBacked)

@@ -1,6 +1,9 @@
 package planner
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // leeway is what the node allows one function.
 type leeway struct {
@@ -29,59 +32,74 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 		order.Move, read = FetchWorkingSet, missing
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
 		order.Move, read, t.faultLooks, t.faultRun, t.calm = FetchHeap, f.Swapped, 0, 0, now.Add(2*settle)
-		t.bound().lengthen(now, stormPauses)
+		t.bounds()[heap].bytes = cmp.Or(t.bounds()[heap].bytes, f.heapInRAM())
 	case f.Exiting || showing && !order.Pressed || !f.Asleep && !order.Load && !f.InUse:
 		// The last of these is about to fall asleep.
 	default:
-		if move, target := f.shrink(now, node, leeway, order.Pressed); move != Stay && t.take(now, move, target) {
-			order.Move, order.Bytes = move, target
+		switch next := f.shrink(now, node, leeway, order.Pressed); {
+		case next.move == Stay:
+		case f.ReadWhole && (checked || !order.Pressed):
+			if order.Move, t.stride = DropUnused, 0; f.Unmapped > share(f.Heap, unusedShare) {
+				t.bounds()[t.step.part].lengthen(now, stormPauses)
+			}
+		case t.take(now, next):
+			order.Move, order.Bytes = next.move, next.target
 		}
 	}
 	order.Track = *t
 	return read
 }
 
-// shrink returns how to take memory now, and down to what size.
-func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool) (Move, int64) {
+// shrink returns how to take memory now.
+func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool) step {
 	t := &f.Track
-	bound, checked, least := t.bound(), t.isChecked(now), f.Fixed
+	bound, checked, least := t.bounds()[all], t.isChecked(now), f.Fixed
 	if !f.Asleep {
 		least += f.WorkingSet
 	}
 	known, over := max(least, bound.bytes), pressed && f.Held-leeway.grant > slack
-	regrown, unobserved := f.Held-known > max(slack, known/8), f.Asleep && !checked
+	regrown, unobserved := f.Held-known > max(slack, share(known, regrownShare)), f.Asleep && !checked
 	affordable := t.paid.Sub(now) <= timeToEarn(2*f.Whole) && node.thrift() < 1
-	step, after := Shrink, f.afterStep(f.Held, 2*max(f.Whole, f.Held))
-	if heap := f.heapInRAM(); checked && max(heap-bound.heap, f.Unmapped) > 2*slack {
-		// The kernel takes its share of the files however much they are used, as by a check's program.
-		step, after = ShrinkHeap, f.afterStep(heap, f.Heap)
-	}
 	switch {
 	case over && !checked:
-		return Shrink, max(leeway.grant, f.Held-share(f.Held, longestStride))
+		return step{move: Shrink, target: max(leeway.grant, f.Held-share(f.Held, longestStride))}
 	case !t.tried(now):
 		// Steps that are further apart than a health check leave its pages to the LRU.
 	case over:
-		return step, max(leeway.grant, after)
+		return f.longestStep(now, leeway.grant, 0)
 	case now.Before(t.calm) || !f.Asleep && (!leeway.trim || f.Huge || node.thrift() > 0):
 	case regrown && unobserved && !affordable:
-		return DropClean, known
-	case !affordable:
-	case regrown && unobserved:
-		return Shrink, known
+		return step{move: DropClean, target: known}
+	case !affordable || f.Held-least <= slack:
+	case !unobserved:
+		return f.longestStep(now, least, regrownShare)
 	case regrown:
-		return step, max(known, after)
-	case f.Held-least <= slack || now.Before(bound.until):
-	case unobserved:
-		return Shrink, (least + f.Held) / 2
-	default:
-		return step, max(least, after)
+		return step{move: Shrink, target: known}
+	case !now.Before(bound.until):
+		return step{move: Shrink, target: (least + f.Held) / 2}
 	}
-	return Stay, 0
+	return step{}
 }
 
-// afterStep takes from a part of what is held. The stride shortens as that part becomes a small share
-// of its whole, where more of what is taken is in use. What a bulk read left unused goes sooner.
-func (f *Function) afterStep(part, whole int64) int64 {
-	return f.Held - max(primer, share(f.Unmapped, unusedStride), share(part, min(f.Track.stride, float64(part)/float64(max(1, whole)))))
+// longestStep takes from the part that has the most to give. The stride shortens as a part becomes a
+// small share of its whole, where more of what is taken is in use.
+func (f *Function) longestStep(now time.Time, least int64, tolerated float64) (longest step) {
+	parts, most := []part{all}, int64(0)
+	if f.Track.isChecked(now) {
+		parts = []part{heap, files}
+	}
+	for _, part := range parts {
+		bound, size := f.Track.bounds()[part], f.sizes()[part]
+		whole := [...]int64{all: 2 * max(f.Whole, f.Held), heap: f.Heap, files: 2 * (f.Whole - f.Heap)}[part]
+		bytes := max(primer, share(size, min(f.Track.stride, float64(size)/float64(max(1, whole)))))
+		if size-bound.bytes > max(slack, share(bound.bytes, tolerated)) {
+			bytes = min(bytes, size-bound.bytes)
+		} else if now.Before(bound.until) || size <= slack {
+			continue
+		}
+		if bytes > most {
+			most, longest = bytes, step{move: [...]Move{all: Shrink, heap: ShrinkHeap, files: Shrink}[part], part: part, target: max(least, f.Held-bytes)}
+		}
+	}
+	return longest
 }

@@ -31,15 +31,13 @@ const (
 	// Harm within blame of a step is put down to it. With no checks, a sleeper's timers get settle to show theirs.
 	blame, settle = 30 * time.Second, time.Second
 	// After harm no step goes below that size for a pause, which doubles while the size stays the same.
-	// Harm that ends in a bulk read makes it stormPauses times as long.
-	firstPause, longestPause, stormPauses = 5 * time.Second, 10 * time.Minute, 4
-	// Harm in the heap may have been a collection's, so after harm elsewhere it is tried again, down to this share.
-	likelyHeapFloor = 1.0 / 8
+	// A bulk read makes it stormPauses times as long, if it leaves an unusedShare of the heap unused.
+	firstPause, longestPause, stormPauses, unusedShare = 5 * time.Second, 10 * time.Minute, 4, 1.0 / 4
+	// What has regrown is taken again, pause or not, once it is a regrownShare above that size.
+	regrownShare = 1.0 / 8
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
-	// The kernel takes pages in use as well before it has found the last of those that a bulk read left unused.
-	unusedStride = 3.0 / 4
 	// slack is too little to move, and faultBytes the least that a fault reads.
 	slack, faultBytes = 1 << 20, 4 << 10
 	// Until it is known, a working set is taken for a guessedShare of the function.
@@ -100,6 +98,8 @@ type Reading struct {
 	Left int64
 	// Huge is set while it has transparent huge pages, which come back from swap in pieces.
 	Huge bool
+	// ReadWhole is set from a bulk read of its heap until memory is taken again.
+	ReadWhole bool
 
 	// These are totals. Probes are requests that are no calls. Chores are new programs and requests
 	// from inside, which may be a health check or a call's doing.
@@ -133,13 +133,14 @@ type Function struct {
 // Move is one piece of paging.
 type Move string
 
-// The moves. DropClean frees what needs no write. FetchHeap reads all in bulk, and ShowHeap also maps
-// it, so that it counts in the RSS.
+// The moves. DropClean frees what needs no write. FetchHeap reads all in bulk, and DropUnused frees
+// what then went unused. ShowHeap reads and maps all, so that it counts in the RSS.
 const (
 	Stay            Move = ""
 	Shrink          Move = "shrink"
 	ShrinkHeap      Move = "shrink the heap"
 	DropClean       Move = "drop clean pages"
+	DropUnused      Move = "drop unused pages"
 	FetchWorkingSet Move = "fetch the working set"
 	FetchHeap       Move = "fetch the heap"
 	ShowHeap        Move = "map the heap"
@@ -256,7 +257,7 @@ func (n Node) thrift() float64 {
 
 func (f *Function) claim(now time.Time, candidate bool) Claim {
 	t := &f.Track
-	claim := Claim{Floor: min(f.Held, max(f.Fixed, t.floor.bytes)), Value: f.Value, Firm: !f.Asleep && (f.InUse || f.Untouched), Pools: f.Pools}
+	claim := Claim{Floor: min(f.Held, max(f.Fixed, t.floor[all].bytes)), Value: f.Value, Firm: !f.Asleep && (f.InUse || f.Untouched), Pools: f.Pools}
 	if f.Untouched || f.Exiting {
 		claim.Floor = f.Held
 	} else if f.Stops && !f.Asleep {

@@ -71,6 +71,7 @@ func drift(t *rapid.T, f *Function) {
 	f.Asleep, f.Wanted = f.Asleep != rarely(t, "sleeps or wakes"), rapid.Bool().Draw(t, "wanted")
 	f.Moving, f.Unfetched, f.Huge, f.Lingers = rarely(t, "moving"), rarely(t, "unfetched"), rarely(t, "huge"), rarely(t, "lingers")
 	f.Untouched, f.InUse, f.Exiting = rarely(t, "untouched"), rarely(t, "in use"), rarely(t, "exiting")
+	f.ReadWhole = rarely(t, "read whole")
 }
 
 func TestEveryPlanKeepsItsPromises(t *testing.T) {
@@ -96,9 +97,10 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 				}
 				for promise, broken := range map[string]bool{
 					"what is untouched or moving gets no order":  (f.Untouched || f.Moving) && order.Move != Stay,
-					"nothing is taken from one that exits":       f.Exiting && (takes || order.AsleepBytes < f.Held),
+					"nothing is taken from one that exits":       f.Exiting && (takes || order.Move == DropUnused || order.AsleepBytes < f.Held),
 					"a shrink takes something, and not too much": takes && (order.Bytes >= f.Held || order.Bytes < f.Fixed && !f.Stops),
-					"huge pages stay while there is room":        takes && f.Huge && !f.Asleep && !order.Pressed,
+					"huge pages stay while there is room":        (takes || order.Move == DropUnused) && f.Huge && !f.Asleep && !order.Pressed,
+					"a bulk read is undone before any step":      takes && f.ReadWhole && !order.Pressed,
 					"only a wish loads a sleeper":                f.Asleep && order.Load && !f.Wanted,
 					"what is wanted and in use stays":            f.Wanted && f.InUse && !f.Asleep && !order.Load,
 					"a wish is refused with a reason":            f.Wanted && !order.Load && order.Why != NoRoom,
@@ -113,7 +115,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 			}
 		}
 	})
-	for _, move := range []Move{Shrink, FetchWorkingSet, FetchHeap, ShowHeap} {
+	for _, move := range []Move{Shrink, DropUnused, FetchWorkingSet, FetchHeap, ShowHeap} {
 		if met[move] < 10 {
 			t.Errorf("move %q was met only %d times", move, met[move])
 		}
@@ -159,7 +161,28 @@ func TestALeakIsShownItsSizeBeforeItHasGrownByAThird(t *testing.T) {
 	})
 }
 
-// Three probes that time out restart a pod.
+// Its compiler and its collector fault in the heap at any size, which says nothing of its files.
+func TestHarmInTheHeapDoesNotHoldUpTheFiles(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		heapSize, fileSize := 40*mib+drawMiB(t, 200, "heap"), 20*mib+drawMiB(t, 60, "files")
+		f, now := Function{Reading: Reading{Asleep: true, Held: heapSize + fileSize, Whole: heapSize + fileSize, Heap: heapSize, Left: 1 << 40}}, time.Unix(1e9, 0)
+		for check := range 60 {
+			now, f.Probes, f.Moving = now.Add(2*time.Second), f.Probes+1, check < leastChecks
+			order := Make(now, Node{Free: []int64{1 << 40}}, []Function{f}).Orders[0]
+			switch f.Track = order.Track; order.Move {
+			case ShrinkHeap:
+				f.Faults += 1000
+			case Shrink:
+				f.Held = order.Bytes
+			}
+			f.Track = Make(now.Add(tick), Node{Free: []int64{1 << 40}}, []Function{f}).Orders[0].Track
+		}
+		if left := f.Held - heapSize; left > fileSize/4 {
+			t.Fatalf("it has %d of %d bytes of files", left, fileSize)
+		}
+	})
+}
+
 // A kubelet restarts a pod at its third failed probe.
 func TestACheckedSleepersHeapIsReadWithinTwoSecondsOfACollectionAndNeverForItsFiles(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {

@@ -7,7 +7,7 @@ type Track struct {
 	last   Reading
 	looked time.Time
 	// floor is where harm showed while it slept, and need where it did in this time awake.
-	floor, need bound
+	floor, need [partCount]bound
 	// awakeBytes is the best guess at its floor and working set together.
 	awakeBytes int64
 
@@ -35,22 +35,32 @@ type Track struct {
 	grew, unshown     bool
 }
 
-// bound is a size below which nothing is taken until a time.
+// part is what a step takes from. The kernel takes its share of the files however much they are used,
+// as by a check's program, so a function with a health check gives up its heap and its files apart.
+type part int
+
+const (
+	all part = iota
+	heap
+	files
+	partCount
+)
+
+// bound is a size below which nothing is taken of a part until a time.
 type bound struct {
 	bytes int64
 	until time.Time
-	// heap is where steps in the heap alone came to their end. Only near it do they take files too.
-	heap int64
 	// pause was last set for harm at harmed bytes.
 	pause  time.Duration
 	harmed int64
 }
 
-// step is the last shrink, for as long as harm can be put down to it.
+// step is a shrink. The last is kept for as long as harm can be put down to it.
 type step struct {
-	from   Reading
 	move   Move
+	part   part
 	target int64
+	from   Reading
 	// began is zero for no step. done is when it was first seen over, and uses the count then.
 	began, done time.Time
 	uses        uint64
@@ -60,6 +70,10 @@ func (r Reading) uses() uint64 { return r.Calls + r.Probes + r.Chores }
 
 func (r Reading) heapInRAM() int64 { return r.Heap - r.Swapped }
 
+func (r Reading) sizes() [partCount]int64 {
+	return [...]int64{all: r.Held, heap: r.heapInRAM(), files: r.Held - r.heapInRAM()}
+}
+
 // harmedSince tells whether the function has had to wait for its memory since an earlier reading.
 func (r Reading) harmedSince(from Reading, elapsed time.Duration, freed int64) bool {
 	faults, answers := r.Faults-from.Faults, time.Duration(r.Answers-from.Answers)
@@ -68,7 +82,7 @@ func (r Reading) harmedSince(from Reading, elapsed time.Duration, freed int64) b
 	return faults > harmlessFaults*int64(max(1, r.uses()-from.uses()))+min(freed/bytesPerFault, stepFaults) || faults > 0 && (slower || stalled)
 }
 
-func (t *Track) bound() *bound {
+func (t *Track) bounds() *[partCount]bound {
 	if t.last.Asleep {
 		return &t.floor
 	}
@@ -83,7 +97,7 @@ func (t *Track) follow(now time.Time, r Reading) {
 	last, harmed := t.last, r.harmedSince(t.last, now.Sub(t.looked), 0)
 	t.last, t.looked = r, now
 	if r.Asleep != last.Asleep || r.Asleep && r.Calls != last.Calls {
-		t.need, t.paid, t.step = bound{}, now, step{uses: r.uses()}
+		t.need, t.paid, t.step = [partCount]bound{}, now, step{uses: r.uses()}
 		if r.Asleep {
 			t.step = step{from: r, target: r.Held, began: now}
 		}
@@ -95,8 +109,11 @@ func (t *Track) follow(now time.Time, r Reading) {
 	if t.faultRun, t.faultLooks = t.faultRun+onSwap, t.faultLooks+1; !harmed && !stuck {
 		t.faultRun, t.faultLooks = 0, 0
 	} else if t.calm = later(t.calm, now.Add(settle/2)); !r.Asleep {
+		for part, size := range r.sizes() {
+			t.need[part].bytes = size
+		}
 		// The kernel may already have taken some of it again.
-		t.need.bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
+		t.need[all].bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
 	}
 	t.followChecks(now, last, r)
 	t.followGrowth(now, r)
@@ -111,12 +128,12 @@ func (t *Track) follow(now time.Time, r Reading) {
 	case r.Asleep || r.Moving && t.step.began.IsZero():
 		t.awakeBytes = guess
 	case r.Unfetched:
-		t.awakeBytes = max(guess, min(t.need.bytes, r.Whole))
+		t.awakeBytes = max(guess, min(t.need[all].bytes, r.Whole))
 	case r.Huge || r.Stops:
 		t.awakeBytes = r.Held
 	default:
 		// What the kernel has taken of a need is still needed.
-		t.awakeBytes = max(min(guess, r.Held), min(t.need.bytes, r.Whole))
+		t.awakeBytes = max(min(guess, r.Held), min(t.need[all].bytes, r.Whole))
 	}
 }
 
@@ -169,7 +186,7 @@ func (t *Track) followGrowth(now time.Time, r Reading) {
 
 // judge sets the bound where the last step did harm, or left all that needs a write.
 func (t *Track) judge(now time.Time, r Reading) {
-	step, bound := &t.step, t.bound()
+	step, bounds := &t.step, t.bounds()
 	if step.began.IsZero() || r.Moving {
 		return
 	}
@@ -182,27 +199,26 @@ func (t *Track) judge(now time.Time, r Reading) {
 	case now.Sub(step.done) > max(blame, 2*t.gap):
 		step.began = time.Time{}
 	case t.tried(now):
-		bound.bytes = min(bound.bytes, r.Held)
+		for part, size := range r.sizes() {
+			bounds[part].bytes = min(bounds[part].bytes, size)
+		}
 	}
 }
 
 func (t *Track) halt(now time.Time) {
-	bound, held := t.bound(), t.last.Held-t.last.Unmapped
-	if t.last.Asleep {
-		// The kernel reads far more than a fault needs, and the size before the step was enough.
-		held = min(held, t.step.from.Held)
-	}
-	bound.bytes, t.step.began, t.stride, t.vain = held, time.Time{}, firstStride/2, 0
-	filesTried := bound.heap > 0
-	if bound.heap = min(bound.heap, share(t.last.Heap, likelyHeapFloor)); t.step.move == ShrinkHeap {
-		if bound.heap = min(t.last.heapInRAM()-t.last.Unmapped, t.step.from.heapInRAM()); !filesTried {
-			return
+	used, bounds := t.last, t.bounds()
+	used.Held, used.Swapped = used.Held-used.Unmapped, used.Swapped+used.Unmapped
+	for _, part := range []part{all, t.step.part} {
+		if bounds[part].bytes = used.sizes()[part]; used.Asleep {
+			// The kernel reads far more than a fault needs, and the size before the step was enough.
+			bounds[part].bytes = min(bounds[part].bytes, t.step.from.sizes()[part])
 		}
 	}
-	if bound.lengthen(now, 2); held > 2*bound.harmed || 2*held < bound.harmed {
+	bound := &bounds[t.step.part]
+	if bound.lengthen(now, 2); bound.bytes >= 2*bound.harmed || 2*bound.bytes < bound.harmed {
 		bound.pause, bound.until = firstPause, now.Add(firstPause)
 	}
-	bound.harmed = held
+	bound.harmed, t.step.began, t.stride, t.vain = bound.bytes, time.Time{}, firstStride/2, 0
 }
 
 func (b *bound) lengthen(now time.Time, times time.Duration) {
@@ -210,8 +226,8 @@ func (b *bound) lengthen(now time.Time, times time.Duration) {
 	b.until = now.Add(b.pause)
 }
 
-// take records a step down to target, unless the last few were in vain.
-func (t *Track) take(now time.Time, move Move, target int64) bool {
+// take records the next step, unless the last few were in vain.
+func (t *Track) take(now time.Time, next step) bool {
 	last, held := t.step, t.last.Held
 	if t.vain++; last.began.IsZero() || last.from.Held-held >= (last.from.Held-last.target)/4 {
 		t.vain = 0
@@ -220,7 +236,12 @@ func (t *Track) take(now time.Time, move Move, target int64) bool {
 		t.halt(now)
 		return false
 	}
-	t.step, t.stride = step{from: t.last, move: move, target: target, began: now}, min(max(2*t.stride, firstStride), longestStride)
+	next.from, next.began = t.last, now
+	t.step, t.stride = next, min(max(2*t.stride, firstStride), longestStride)
+	if known := t.bounds()[next.part].bytes; known > 0 && known < share(t.last.sizes()[next.part], 1-longestStride) {
+		// It need not feel its way back to a size that it has had.
+		t.stride = longestStride
+	}
 	return true
 }
 
