@@ -10,6 +10,7 @@ import (
 
 	"github.com/containerd/containerd/v2/pkg/oci"
 
+	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/e2e/internal/software"
 	"github.com/spes/spes/internal/rig"
 )
@@ -52,7 +53,8 @@ func TestADryRunMovesNoPage(t *testing.T) {
 		p.call(post("/read?part=8"))
 		settle()
 	}
-	p.judge(!p.reported().Wanted, "the policy must have let it go")
+	p.await("let go by the policy", func(f api.Function) bool { return !f.Wanted })
+	settle()
 	p.atMost("its shim in swap", procSum(p.helpers(p.managed), "status", "VmSwap"), 0)
 	p.atMost("in swap", p.managed.Counts().Swap, 0)
 	p.atLeast("mapped", procSum(p.processes(p.managed), "status", "RssAnon"), 32*mib)
