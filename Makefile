@@ -9,6 +9,7 @@ TEST_PACKAGES := $(CONTAINER_PACKAGES) gcc:gcc libc6-dev e2fsprogs:mkfs.ext4 chr
 # These wait for a policy to learn, or repeat a fault many times.
 LONG_TESTS := ^Test(TwentyFunctions|LeadersCall|TimerSleeps|Soak|KilledAtRandom|GossipPreloads|GossipSurvives|WorkersThatFork)
 LIST_TESTS := go list -buildvcs=false -f '{{if or .TestGoFiles .XTestGoFiles}}{{.ImportPath}} {{.TestImports}} {{.XTestImports}}{{end}}' ./...
+UNIT_PACKAGES := $$($(LIST_TESTS) | awk '!/internal\/rig/ {print $$1}')
 IS_ROOT := $(filter 0,$(shell id -u))
 
 .PHONY: build test test-long lint generate clean need-root
@@ -20,12 +21,13 @@ build:
 # against the real clock.
 test:
 	$(if $(IS_ROOT),@scripts/need-packages $(TEST_PACKAGES),@echo "Not root: the tests on containerd, eBPF and namespaces are left out. Use sudo make test for all.")
-	go test -race $$($(LIST_TESTS) | awk '!/internal\/rig/ {print $$1}')
+	go test -skip '^TestTrace' $(UNIT_PACKAGES)
 	go test -race -p 1 -parallel 4 -timeout 40m -skip '$(LONG_TESTS)' $$($(LIST_TESTS) | awk '/internal\/rig/ {print $$1}')
 
-# The second pass has the checks on whole traces, which are too slow under the race detector.
+# The race detector makes the unit tests several times as long, and the checks on whole traces too slow.
 test-long: need-root
 	@scripts/need-packages $(TEST_PACKAGES)
+	go test -race $(UNIT_PACKAGES)
 	go test -race -parallel 4 -timeout 40m -run '$(LONG_TESTS)' ./e2e
 	$(if $(SPES_TRACES),go test -p 1 -timeout 20m -run '^TestTrace' ./agent/...,@echo "SPES_TRACES is not set: the checks on the Azure traces are left out.")
 
