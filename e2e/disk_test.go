@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/containerd/containerd/v2/core/leases"
 	"golang.org/x/sys/unix"
 
 	"github.com/spes/spes/agent/api"
@@ -70,23 +71,33 @@ func TestDecisionsAndWakesOutliveTheDisk(t *testing.T) {
 }
 
 func TestReleaseFindsAStopRecordThatIsStillBeingWritten(t *testing.T) {
-	t.Parallel()
-	w := newWorld(t, byHand)
-	metadata := filepath.Join(w.node.Dir, "containerd", "io.containerd.metadata.v1.bolt")
-	w.node.StopContainerd()
-	defer w.mountDisk(metadata)()
-	w.must(errors.Join(w.node.StartContainerd(), w.agent.Start()))
-	f := w.deploy(rig.Spec{Name: "halfway"})
+	for name, ahead := range map[string]time.Duration{"on its own": 0, "behind a collection": 3 * time.Second} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			w := newWorld(t, byHand)
+			metadata := filepath.Join(w.node.Dir, "containerd", "io.containerd.metadata.v1.bolt")
+			w.node.StopContainerd()
+			defer w.mountDisk(metadata)()
+			w.must(errors.Join(w.node.StartContainerd(), w.agent.Start()))
+			f := w.deploy(rig.Spec{Name: "halfway"})
+			if ahead > 0 {
+				// A deletion has containerd collect its garbage, and hold up all writers meanwhile.
+				lease, err := w.node.Client.LeasesService().Create(f.Context(), leases.WithRandomID())
+				w.must(errors.Join(err, w.node.Client.LeasesService().Delete(f.Context(), lease)))
+			}
 
-	mend := w.stallDisk(metadata)
-	defer mend()
-	go func() { _, _ = w.agent.Evict(t.Context(), f.ID, true) }()
-	time.Sleep(2 * time.Second)
-	w.crashAgent()
-	time.AfterFunc(2*time.Second, mend)
-	w.spes("release")
-	// This write queues behind the dead agent's.
-	_, err := f.Container.SetLabels(f.Context(), labels("written", "later"))
-	w.must(err)
-	w.awake(f)
+			mend := w.stallDisk(metadata)
+			defer mend()
+			time.Sleep(ahead)
+			go func() { _, _ = w.agent.Evict(t.Context(), f.ID, true) }()
+			time.Sleep(2 * time.Second)
+			w.crashAgent()
+			time.AfterFunc(2*time.Second, mend)
+			w.spes("release")
+			// This write queues behind the dead agent's.
+			_, err := f.Container.SetLabels(f.Context(), labels("written", "later"))
+			w.must(err)
+			w.awake(f)
+		})
+	}
 }

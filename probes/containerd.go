@@ -152,12 +152,19 @@ func (c *Containerd) Inspect(ctx context.Context, ref Ref) (Container, error) {
 	return container, nil
 }
 
-// AwaitWrites returns once the change that containerd is committing can be read, or after
+// AwaitWrites returns once the changes that containerd has been asked for can be read, or after
 // requestTimeout. Deleting a lease that does not exist takes its write lock, and changes nothing.
+// Writers that wait for its garbage collector get that lock in any order, so a wait proves nothing.
 func (c *Containerd) AwaitWrites(ctx context.Context) {
+	const noWait = 100 * time.Millisecond
 	ctx, cancel := context.WithTimeout(namespaces.WithNamespace(ctx, "spes"), requestTimeout)
 	defer cancel()
-	_ = c.LeasesService().Delete(ctx, leases.Lease{ID: "spes-none"})
+	for ; ctx.Err() == nil; time.Sleep(noWait) {
+		began := time.Now()
+		if _ = c.LeasesService().Delete(ctx, leases.Lease{ID: "spes-none"}); time.Since(began) < noWait {
+			return
+		}
+	}
 }
 
 // List returns the labels of every container in every namespace.
