@@ -42,14 +42,15 @@ const (
 	eventKnock = iota
 	eventCall
 	eventSYN
+	eventAlarm
 )
 
 // Probes is the loaded eBPF programs and the goroutine that delivers their events.
 type Probes struct {
 	traffic trafficObjects
 	process processObjects
-	// signalErr is why signals go unseen, or nil.
-	signalErr error
+	// signalErr and faultErr are why signals and major faults go unseen, or nil.
+	signalErr, faultErr error
 	// kubeletErr is why the kubelet's probes cannot be recognised, or nil.
 	kubeletErr error
 	links      []io.Closer
@@ -94,6 +95,9 @@ func Load() (_ *Probes, err error) {
 		return nil, fmt.Errorf("open the eBPF event ring: %w", err)
 	}
 	p.signalErr = p.traceProcesses()
+	if p.faultErr = p.signalErr; p.signalErr == nil {
+		p.faultErr = p.traceFaults()
+	}
 	p.done = make(chan struct{})
 	go p.deliver()
 	return p, nil
@@ -188,6 +192,10 @@ func (p *Probes) dispatch(event []byte) {
 		watch.deliverKnock()
 	case kind == eventCall && watch != nil:
 		watch.handler.Called()
+	case kind == eventAlarm && watch != nil:
+		if ring := watch.alarm.Load(); ring != nil {
+			(*ring)()
+		}
 	case kind == eventSYN && gate != nil:
 		gate.hold(event[8:])
 	}

@@ -20,6 +20,7 @@ const (
 	processMapEvents        = "events"
 	processMapWatches       = "watches"
 	processProgSpesExec     = "spes_exec"
+	processProgSpesFault    = "spes_fault"
 	processProgSpesSignal   = "spes_signal"
 )
 
@@ -66,6 +67,7 @@ type processSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type processProgramSpecs struct {
 	SpesExec   *ebpf.ProgramSpec `ebpf:"spes_exec"`
+	SpesFault  *ebpf.ProgramSpec `ebpf:"spes_fault"`
 	SpesSignal *ebpf.ProgramSpec `ebpf:"spes_signal"`
 }
 
@@ -128,12 +130,14 @@ type processVariables struct {
 // It can be passed to loadProcessObjects or ebpf.CollectionSpec.LoadAndAssign.
 type processPrograms struct {
 	SpesExec   *ebpf.Program `ebpf:"spes_exec"`
+	SpesFault  *ebpf.Program `ebpf:"spes_fault"`
 	SpesSignal *ebpf.Program `ebpf:"spes_signal"`
 }
 
 func (p *processPrograms) Close() error {
 	return _ProcessClose(
 		p.SpesExec,
+		p.SpesFault,
 		p.SpesSignal,
 	)
 }

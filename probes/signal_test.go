@@ -27,12 +27,17 @@ func unifiedRoot() string {
 	return "/sys/fs/cgroup"
 }
 
-func startIn(t *testing.T, cgroup string, words ...string) *exec.Cmd {
+func commandIn(t *testing.T, cgroup string, words ...string) *exec.Cmd {
 	dir, err := os.Open(newCgroup(t, cgroup))
 	must(t, err)
-	defer dir.Close()
+	t.Cleanup(func() { _ = dir.Close() })
 	command := exec.Command(words[0], words[1:]...)
 	command.SysProcAttr = &syscall.SysProcAttr{UseCgroupFD: true, CgroupFD: int(dir.Fd())}
+	return command
+}
+
+func startIn(t *testing.T, cgroup string, words ...string) *exec.Cmd {
+	command := commandIn(t, cgroup, words...)
 	must(t, command.Start())
 	return command
 }

@@ -45,6 +45,10 @@ type trafficWatch struct {
 	Answers       uint64
 	WaitedNs      uint64
 	LongestWaitNs uint64
+	AskedAt       uint64
+	Faults        uint64
+	FaultsWaited  uint32
+	FaultAlarm    uint32
 	CalledLocally uint64
 	Armed         uint32
 	Leading       uint32

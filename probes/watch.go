@@ -74,6 +74,7 @@ type Watch struct {
 	cgroup  uint64
 	shared  *trafficWatch
 	handler Handler
+	alarm   atomic.Pointer[func()]
 
 	linksMu sync.Mutex // guards links, which the wake path never needs
 	links   []link.Link
@@ -136,10 +137,11 @@ func (p *Probes) register(w *Watch) (err error) {
 	for _, counter := range []*uint64{
 		&w.shared.Calls, &w.shared.Traffic, &w.shared.Work, &w.shared.Ignored, &w.shared.Internal, &w.shared.Execs,
 		&w.shared.TerminatedAt, &w.shared.CalledLocally, &w.shared.Answers, &w.shared.WaitedNs, &w.shared.LongestWaitNs,
+		&w.shared.Faults, &w.shared.AskedAt,
 	} {
 		atomic.StoreUint64(counter, 0)
 	}
-	w.shared.Probed, w.shared.OwnPorts, w.shared.Disguised = 0, [4]uint16{}, [4]uint32{}
+	w.shared.FaultAlarm, w.shared.Probed, w.shared.OwnPorts, w.shared.Disguised = 0, 0, [4]uint16{}, [4]uint32{}
 	p.watches[w.id] = w
 	return nil
 }

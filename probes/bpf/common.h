@@ -14,7 +14,7 @@
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-enum event_kind { EVENT_KNOCK, EVENT_CALL, EVENT_SYN };
+enum event_kind { EVENT_KNOCK, EVENT_CALL, EVENT_SYN, EVENT_ALARM };
 
 // Room for the longest IPv4 header and the longest TCP header.
 #define SYN_BYTES 120

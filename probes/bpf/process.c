@@ -1,4 +1,4 @@
-// Notes when someone outside a watched cgroup tells it to exit, and counts the programs started in it.
+// Notes when someone outside a watched cgroup tells it to exit, and counts its programs and major faults.
 #include "watch.h"
 #include <bpf/bpf_core_read.h>
 
@@ -13,9 +13,9 @@ struct task_struct { struct css_set *cgroups; };
 
 enum { SIGINT = 2, SIGQUIT = 3, SIGTERM = 15 };
 
+// Before Linux 6.1, a perf event's program may use only a map that is allocated ahead.
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
 	__uint(max_entries, MAX_WATCHES);
 	__type(key, __u64);
 	__type(value, __u32);
@@ -47,6 +47,8 @@ int spes_signal(struct bpf_raw_tracepoint_args *ctx)
 	if (!id || id == watch_of((void *)bpf_get_current_task()) || !(w = bpf_map_lookup_elem(&watches, &id)))
 		return 0;
 	w->terminated_at = bpf_ktime_get_ns();
+	// Whoever sent it waits, as a caller does.
+	begin_wait(w);
 	__sync_fetch_and_add(&w->traffic, 1);
 	return 0;
 }
@@ -58,5 +60,19 @@ int spes_exec(struct bpf_raw_tracepoint_args *ctx)
 	struct watch *w;
 	if (id && (w = bpf_map_lookup_elem(&watches, &id)))
 		__sync_fetch_and_add(&w->execs, 1);
+	return 0;
+}
+
+SEC("perf_event")
+int spes_fault(void *ctx)
+{
+	__u32 id = watch_of((void *)bpf_get_current_task());
+	struct watch *w;
+	if (!id || !(w = bpf_map_lookup_elem(&watches, &id)))
+		return 0;
+	__sync_fetch_and_add(&w->faults, 1);
+	// Two threads at once may count as one, and never skip the alarm.
+	if (is_awaited(w) && ++w->faults_waited == w->fault_alarm)
+		send(EVENT_ALARM, id);
 	return 0;
 }

@@ -181,7 +181,7 @@ static __always_inline void note_wait(struct watch *w, struct connection *c)
 	if (!c->asked_ns)
 		return;
 	__u64 wait = bpf_ktime_get_ns() - c->asked_ns;
-	c->asked_ns = 0;
+	c->asked_ns = w->asked_at = 0;
 	if (wait > w->longest_wait_ns)
 		w->longest_wait_ns = wait;
 	__sync_fetch_and_add(&w->waited_ns, wait);
@@ -242,6 +242,8 @@ int spes_ingress(struct __sk_buff *skb)
 		if (role == ROLE_SERVED)
 			c->asked_ns = bpf_ktime_get_ns();
 	}
+	if (role == ROLE_SERVED && meaning == MEANS_CALL)
+		begin_wait(w);
 	note(w, id, &p, role, meaning, opening);
 	if (first && role == ROLE_SERVED && w->probed)
 		note_disguise(skb, w, &p);
@@ -267,14 +269,21 @@ int spes_egress(struct __sk_buff *skb)
 		// A resolver speaks first from an ephemeral port; what it gets back is no call.
 		if ((c = connection_of(sk)) && c->role == ROLE_UNKNOWN)
 			c->role = sk->src_port < FIRST_EPHEMERAL_PORT ? ROLE_SERVED : ROLE_OUTBOUND;
+		if (c && c->role == ROLE_SERVED)
+			w->asked_at = 0;
 		return PASS;
 	}
 
 	struct bpf_tcp_sock *tcp = bpf_tcp_sock(sk);
 	if (!tcp || (__s32)(p.seq + skb->len - p.headers - tcp->snd_nxt) <= 0 || !(c = connection_of(sk)))
 		return PASS;
-	if (c->role == ROLE_UNKNOWN)
+	// A request that comes with the handshake is seen at the listener, as under TCP_DEFER_ACCEPT.
+	bool deferred = false;
+	if (c->role == ROLE_UNKNOWN) {
 		c->role = tcp_role(skb, w, sk, &p);
+		if ((deferred = c->role == ROLE_SERVED && tcp->data_segs_in))
+			c->asked_ns = w->asked_at;
+	}
 	if (c->role != ROLE_SERVED && c->role != ROLE_IGNORED)
 		return PASS;
 	struct payload data = {p.headers, skb->len - p.headers};
@@ -282,7 +291,7 @@ int spes_egress(struct __sk_buff *skb)
 	if (content == CONTENT_CONTROL)
 		return PASS;
 	follow_response(skb, data, c);
-	if (c->heard == HEARD_REQUEST || c->heard == HEARD_REMARK)
+	if (deferred || c->heard == HEARD_REQUEST || c->heard == HEARD_REMARK)
 		note_wait(w, c);
 	note(w, id, &p, c->role, speak(c, content), false);
 	return PASS;

@@ -26,6 +26,13 @@ struct watch {
 	__u64 answers;
 	__u64 waited_ns;
 	__u64 longest_wait_ns;
+	// The last call, until there is any answer.
+	__u64 asked_at;
+	// Major faults: all, and those while somebody waits. The agent hears when the second count
+	// reaches its alarm.
+	__u64 faults;
+	__u32 faults_waited;
+	__u32 fault_alarm;
 	// Set by a caller inside the function's own network namespace, whom no gate would see.
 	__u64 called_locally;
 	// Set by the agent; cleared here when the one event that each asks for is sent. armed has
@@ -54,6 +61,21 @@ struct {
 	__type(key, __u32);
 	__type(value, struct watch);
 } watches SEC(".maps");
+
+// A message may need no answer, and a caller may give up. Watch.Unanswered has the same figure.
+#define LONGEST_WAIT_NS 30000000000ULL
+
+static __always_inline bool is_awaited(struct watch *w)
+{
+	return w->asked_at && bpf_ktime_get_ns() - w->asked_at < LONGEST_WAIT_NS;
+}
+
+static __always_inline void begin_wait(struct watch *w)
+{
+	if (!is_awaited(w))
+		w->faults_waited = 0;
+	w->asked_at = bpf_ktime_get_ns();
+}
 
 static __always_inline void send(enum event_kind kind, __u32 id)
 {
