@@ -13,35 +13,14 @@ func (k *knowledge) inForce() pattern {
 	return k.Pattern
 }
 
-// rateSlots is how far back Describe looks for a function's rate of calls.
-const rateSlots = 60
-
 // Describe implements policy.Policy.
 func (p *Policy) Describe(id history.ID) policy.Description {
 	if !p.has(id) {
 		return policy.Description{Category: unknown.String()}
 	}
-	f, shown := &p.functions[id], p.knowledge[id].inForce()
-	d := policy.Description{Category: shown.Category.String(), NextCall: p.NextCall(id)}
-	// Chance is a ranking: recency or the recent rate, raised as a predicted call comes near.
-	if last := f.series.Latest(); last.Slots > 0 {
-		streak := float64(last.Slots) / float64(last.Slots+2)
-		since := p.timeline.Back(rateSlots)
-		// A slot that was watched only in part counts as active, but not as watched.
-		rate := min(1, float64(f.series.Active(since))/float64(1+p.timeline.WatchedSince(since)))
-		d.Chance = max(rate, streak/float64(1+p.timeline.WatchedSince(last.Last+1)))
-	}
-	if d.NextCall != 0 {
-		distance := float64(1 + d.NextCall - p.now)
-		d.Chance = max(d.Chance, trust[shown.Category]/(distance*distance))
-	}
+	d := policy.Description{Category: p.knowledge[id].inForce().Category.String(), NextCall: p.NextCall(id)}
+	d.Chance = p.chance(id, d.NextCall)
 	return d
-}
-
-// trust is roughly how often each category's predictions come true.
-var trust = [...]float64{
-	unknown: 0.2, alwaysWarm: 1, regular: 0.95, approRegular: 0.6, dense: 0.5, successive: 0.2,
-	pulsed: 0.2, correlated: 0.7, possible: 0.2, newlyPossible: 0.2,
 }
 
 // NextCall returns the first predicted call from the slot last decided on, or zero.

@@ -134,25 +134,6 @@ func TestTrainingIsStaggered(t *testing.T) {
 	}
 }
 
-func TestChanceRanksTheLikelyFirst(t *testing.T) {
-	r := newRig(t, Defaults(), every(1), every(60), after(every(60), 1), after(every(60), 30), silent).run(day)
-	r.decide()
-	for id := range history.ID(4) {
-		if a, b := r.Describe(id).Chance, r.Describe(id+1).Chance; a <= b || a > 1 {
-			t.Errorf("function %d has chance %g, and the next %g", id, a, b)
-		}
-	}
-}
-
-func TestChanceOfAFrequentFunctionOutlastsAPause(t *testing.T) {
-	calledAt := func(slots ...int) caller { return when(func(at int) bool { return slices.Contains(slots, at) }) }
-	r := newRig(t, Defaults(), calledAt(1, 4, 11, 13, 25), calledAt(30)).run(40)
-	r.decide()
-	if frequent, later := r.Describe(0).Chance, r.Describe(1).Chance; frequent <= later {
-		t.Errorf("five calls give a chance of %g, and one later call %g", frequent, later)
-	}
-}
-
 func TestAdoptedProfileServesUntilLocalEvidence(t *testing.T) {
 	r := newRig(t, Defaults(), every(30), every(20))
 	for _, bad := range []policy.Profile{

@@ -67,6 +67,7 @@ type knowledge struct {
 	links     []link
 	followers []history.ID
 	expected  []history.Slot
+	waits     waitCounts
 	// seats are its places in its app's group and in its owner's.
 	seats [2]seat
 	// saved says that the driver holds a record, and unsaved that it is out of date.
@@ -197,6 +198,9 @@ func (p *Policy) beginRun(id history.ID, ended history.Run, slot history.Slot) {
 	f := &p.functions[id]
 	if ended.Slots > 0 {
 		f.shortRun, f.smallRun = p.weakRuns(f, ended)
+		if p.timeline.Covers(ended.Last+1, slot) {
+			p.knowledge[id].waits.add(ended, int(slot-ended.Last-1))
+		}
 	}
 	if slot < f.learnedAt || f.pending {
 		return
