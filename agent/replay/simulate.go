@@ -157,7 +157,8 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 		return nil, err
 	}
 	outcome := &Outcome{Trace: summary, Results: slices.Concat(results[:asked]...)}
-	outcome.Verdict = options.judge(outcome, results[keepAlive][0], model, model.keepAlives(trace, scoreFrom))
+	outcome.Verdict = options.judge(outcome, results[keepAlive][0], model, model.keepAlives(trace, scoreFrom),
+		func(bytes float64) Choice { return model.plainSwap(trace, scoreFrom, bytes) })
 	if trace.coarse {
 		outcome.Verdict.Caveats = append(outcome.Verdict.Caveats, "The data is coarser than a slot, so the savings may be overstated.")
 	}

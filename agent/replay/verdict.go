@@ -21,6 +21,8 @@ type Verdict struct {
 	Calls     int64  `json:"calls"`
 	AlwaysOn  Choice `json:"always_on"`
 	KeepAlive Choice `json:"keep_alive"`
+	// PlainSwap has no agent, and a limit of as much memory as the advised choice holds.
+	PlainSwap Choice `json:"plain_swap"`
 	// Best is the best of the other policies that were replayed, or else the keep-alive.
 	Best Choice `json:"best"`
 	// PredictionHelps is set when Best beats a keep-alive of any length.
@@ -58,7 +60,7 @@ func (c Choice) cost(keepAlive Choice) float64 {
 }
 
 // judge finds the best of the results. rivals holds a keep-alive of each length.
-func (o Options) judge(outcome *Outcome, keepAlive Result, m *model, rivals []Choice) Verdict {
+func (o Options) judge(outcome *Outcome, keepAlive Result, m *model, rivals []Choice, plainSwap func(bytes float64) Choice) Verdict {
 	v := Verdict{Calls: keepAlive.Invocations, AlwaysOn: Choice{Name: "Always on", MemoryBytes: m.alwaysOn()}, KeepAlive: choiceOf(keepAlive)}
 	v.KeepAlive.Name = "Keep-alive of " + words.Span(time.Duration(o.Settings.Fixed.KeepAlive)*o.Settings.Slot)
 	if o.Budget != (budget.Settings{}) {
@@ -76,8 +78,16 @@ func (o Options) judge(outcome *Outcome, keepAlive Result, m *model, rivals []Ch
 			v.Best, v.PredictionHelps, least = c, helps, cost
 		}
 	}
+	v.PlainSwap = plainSwap(v.advised().MemoryBytes)
 	v.word(outcome.Trace, m.basis)
 	return v
+}
+
+func (v Verdict) advised() Choice {
+	if v.PredictionHelps {
+		return v.Best
+	}
+	return v.KeepAlive
 }
 
 // word puts the figures into sentences.
@@ -88,10 +98,10 @@ func (v *Verdict) word(trace Summary, basis string) {
 		v.Caveats = []string{"Give a longer trace, or score more of this one with a lower --train-days."}
 		return
 	}
-	chosen := v.KeepAlive
+	chosen := v.advised()
 	switch {
 	case v.PredictionHelps:
-		chosen, v.Advice = v.Best, "To use it, write in /etc/spes/config.toml:"
+		v.Advice = "To use it, write in /etc/spes/config.toml:"
 	case v.Best == v.KeepAlive:
 		v.Advice = "To use the keep-alive, write in /etc/spes/config.toml:"
 	default:
@@ -118,7 +128,9 @@ func (v *Verdict) word(trace Summary, basis string) {
 	}
 }
 
-func (v Verdict) choices() []Choice { return slices.Compact([]Choice{v.AlwaysOn, v.KeepAlive, v.Best}) }
+func (v Verdict) choices() []Choice {
+	return slices.Compact([]Choice{v.AlwaysOn, v.PlainSwap, v.KeepAlive, v.Best})
+}
 
 func (v Verdict) waits(c Choice) string {
 	if c.Waits == 0 {

@@ -50,7 +50,7 @@ func TestTheVerdictLeads(t *testing.T) {
 	out := printed(hourly(), func(c *Command) { c.Policies = []string{"spes"} })
 	for _, want := range []string{
 		"where always-on holds 800 MB (82% less), and 0 of 240 calls would wait for a wake.\n", "Keep-alive of 10 minutes  186 MB     240 (100.0%)",
-		`    policy = "spes"`, "each function holds 80 MB always on, 44 MB warm and 8 MB asleep, with swap on disk",
+		"Plain swap                138 MB     240 (100.0%)", `    policy = "spes"`, "each function holds 80 MB always on, 44 MB warm and 8 MB asleep, with swap on disk",
 	} {
 		if verdict, _, _ := strings.Cut(out, "Cold starts"); !strings.HasPrefix(out, "SPES would hold") || !strings.Contains(verdict, want) {
 			t.Errorf("want %q above the table in\n%s", want, out)
@@ -156,4 +156,29 @@ func TestTheReportLeadsWithTheVerdictAndFitsAPhone(t *testing.T) {
 	if headline, _, _ := strings.Cut(out, "\n"); got != headline+",true,0,true,true" {
 		t.Errorf("got %s", got)
 	}
+}
+
+// A call waits if the working sets that were called since its last one, and its own, pass the room.
+func TestPlainSwapKeepsWhatWasCalledLast(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		log, calls := "timestamp,function\n", rapid.SliceOfN(rapid.IntRange(0, 5), 4, 60).Draw(t, "calls")
+		for minute, id := range calls {
+			log += fmt.Sprintf("%d,f%d\n", 60*minute, id)
+		}
+		trace, fit, each := must(readText(log)), rapid.IntRange(1, 6).Draw(t, "working sets that fit"), Assumed(assumedFullBytes, false)
+		scoreFrom, want := must(trace.split(nil)), int64(0)
+		for minute := int(scoreFrom); minute < len(calls) && fit < len(trace.Functions); minute++ {
+			since, last := map[int]bool{}, minute-1
+			for ; last >= 0 && calls[last] != calls[minute]; last-- {
+				since[calls[last]] = true
+			}
+			if last < 0 || len(since) >= fit {
+				want++
+			}
+		}
+		bytes := int64(len(trace.Functions))*each.AsleepBytes + int64(fit)*(each.WarmBytes-each.AsleepBytes) + 1<<20
+		if got := (Options{}).model(trace, scoreFrom).plainSwap(trace, scoreFrom, float64(bytes)); got.Waits != want {
+			t.Fatalf("got %+v, want %d waits", got, want)
+		}
+	})
 }
