@@ -25,7 +25,7 @@ func (a *agent) Explain(name string) (api.Explanation, error) {
 	explanation := api.Explanation{
 		Function: described, Next: next, Rule: a.policy.Explain(f.ID),
 		Links:  append(a.explainLinks(f, a.clock), a.gossip.explain(f.Name)...),
-		Memory: explainMemory(described, f.noSwap()), Estimate: explainEstimate(described.Estimate),
+		Memory: explainMemory(described, f.size.noSwap), Estimate: explainEstimate(described.Estimate),
 	}
 	// The policy hears of calls, orders and labels only when it next decides.
 	if f.thisSlot.Calls > 0 || f.loaded != (f.view.State == lifecycle.Warm) {
@@ -72,6 +72,7 @@ func explainMemory(f api.Function, noSwap string) []string {
 	add(noSwap != "", "Sleep frees little of that, because "+noSwap+".", "")
 	add(f.WorkingSetBytes > 0, "Its working set, the memory that its calls need, is "+words.Size(f.WorkingSetBytes)+".",
 		"Its working set, the memory that its calls need, is learned when it wakes.")
+	add(f.SparedBytes > 0, "It keeps "+words.Size(f.SparedBytes)+" of that while it sleeps, or the swap disk would make a wake slower than a start.", "")
 	span := func(seconds float64) string { return words.Span(time.Duration(seconds * float64(time.Second))) }
 	add(f.WakeSeconds > 0, "A caller who finds it asleep waits "+span(f.WakeSeconds)+" for an answer, as measured.",
 		"No caller's wait for a wake has been measured yet.")

@@ -30,6 +30,8 @@ type function struct {
 	starts uint64
 	// thisSlot counts what has happened in the slot under way.
 	thisSlot lifecycle.Tally
+	// lastCalls counts those of the last slot that had any.
+	lastCalls uint32
 	// calledAt is when the agent last saw its count move.
 	calledAt time.Time
 	marks    []byte
@@ -128,7 +130,7 @@ func (f *function) endSlot(slot history.Slot) history.Call {
 			f.KeepAliveColdStarts++
 		}
 	}
-	f.LastCall, f.keepUntil, f.unsaved = slot, 0, true
+	f.LastCall, f.lastCalls, f.keepUntil, f.unsaved = slot, calls.Count, 0, true
 	return calls
 }
 

@@ -28,6 +28,8 @@ func openHost(pager *paging.Node, log *slog.Logger) host {
 	}
 	if h.probesErr != nil {
 		log.Warn("eBPF cannot load, so the agent learns from task starts alone and evicts nothing", "error", h.probesErr)
+	} else if err := h.probes.FaultError(); err != nil {
+		log.Warn("page faults go unseen, so a caller who waits for many gets help later", "error", err)
 	}
 	return h
 }

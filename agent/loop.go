@@ -46,14 +46,12 @@ func (a *agent) loop(ctx context.Context) {
 			case <-time.After(shortestTick):
 			}
 		}
-		if pause = longestTick; a.tick() {
-			pause = shortestTick
-		}
+		pause = a.tick()
 	}
 }
 
-// tick tells whether the next should come soon.
-func (a *agent) tick() (hurry bool) {
+// tick returns the time until the next.
+func (a *agent) tick() time.Duration {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.calendar.noteGaps(a.fleet)
@@ -75,7 +73,7 @@ func (a *agent) tick() (hurry bool) {
 		a.wishTimers(a.calendar.slot + 1)
 	}
 	a.plan()
-	return a.planning.hurry
+	return a.planning.pause
 }
 
 // refresh brings the functions up to date with their containers.

@@ -91,6 +91,7 @@ func Run(ctx context.Context, source *config.Source) error {
 	}
 	a.background.Go(func() { a.reloadOn(ctx, reloads, source, &level) })
 	a.background.Go(func() { tellSystemd(ctx, a.host.wakePathAlive) })
+	shedStartUp()
 	a.loop(ctx)
 
 	err = <-managed

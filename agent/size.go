@@ -12,8 +12,12 @@ import (
 type size struct {
 	// These three are sums over its replicas. warm is what they would hold with nothing paged out.
 	held, warm, swapped int64
+	// These two are sums as well.
+	spared, written int64
 	// These two are those of its largest replica.
 	workingSet, request int64
+	// noSwap says why paging it out frees little. It is empty for one that is left whole anyway.
+	noSwap string
 	// lastState is its state at the last sample.
 	lastState lifecycle.State
 }
@@ -29,7 +33,11 @@ func (f *function) measure() size {
 		}
 		held := usage.Held()
 		now.held, now.warm, now.swapped = now.held+held, now.warm+max(held, usage.Warm), now.swapped+usage.Swapped
+		now.spared, now.written = now.spared+usage.Spared, now.written+usage.Written
 		now.workingSet, now.request = max(now.workingSet, usage.WorkingSet), max(now.request, usage.SuggestedRequest)
+		if !f.pinned() {
+			now.noSwap = cmp.Or(now.noSwap, usage.NoSwap)
+		}
 	}
 	if now.request > 0 {
 		// A collector can keep a function well above its working set.

@@ -21,15 +21,17 @@ func (a *agent) Status() api.Status {
 	a.refresh()
 	status := api.Status{
 		Version: Version(), Policy: a.config.Policy, SlotSeconds: a.clock.slotLength.Seconds(), DryRun: a.config.DryRun,
-		Started: a.calendar.started, Warnings: a.warnings(node, report), Functions: []api.Function{},
-		Swap: api.Swap{WrittenBytes: report.SwapWritten, BudgetBytes: report.WriteBudget, BudgetLeftBytes: report.WriteBudgetLeft},
+		Started: a.calendar.started, Functions: []api.Function{},
+		Swap: api.Swap{
+			WrittenBytes: report.SwapWritten, BudgetBytes: report.WriteBudget, BudgetLeftBytes: report.WriteBudgetLeft,
+			RequestSeconds: report.Request.Seconds(), MiBSeconds: report.MiB.Seconds(), Load: report.Load,
+		},
 		Health: api.Health{
 			WakePathAlive: a.host.wakePathAlive(), LostEvents: a.host.lostEvents(),
 			DetachedProbes: a.fleet.DetachedProbes(), StoreBytes: a.recorder.store.Size(),
 		},
 	}
 	status.Health.StoreWrites, status.Health.StoreFailures = a.recorder.counts()
-	a.gossip.report(&status)
 	memory := api.Memory{BudgetBytes: a.config.MemoryBudget.Of(node.Total), AgentBytes: report.Agent}
 	var swapped int64
 	for f := range a.functions() {
@@ -40,7 +42,8 @@ func (a *agent) Status() api.Status {
 		}
 	}
 	slices.SortFunc(status.Functions, func(x, y api.Function) int { return strings.Compare(x.ID, y.ID) })
-	memory.SwapRAMBytes = node.RAMBehind(swapped)
+	status.Warnings, memory.SwapRAMBytes = a.warnings(node, report), node.RAMBehind(swapped)
+	a.gossip.report(&status)
 	if status.Memory = memory; status.DryRun {
 		status.Estimate = nodeEstimate(status, node)
 	} else {
@@ -88,7 +91,7 @@ func (a *agent) describe(f *function, node paging.NodeMemory, survey bool) (_ ap
 		PreloadsUsed: f.PreloadsUsed, PreloadsWasted: f.PreloadsWasted,
 		LastCall: a.clock.timeOf(f.LastCall), NextCall: a.clock.timeOf(belief.NextCall),
 		MemoryBytes: size.held, WarmMemoryBytes: f.WarmBytes, WorkingSetBytes: size.workingSet, SuggestedRequestBytes: size.request,
-		WakeSeconds: f.Wake.Seconds(), StopAsked: now.stopAsked(), Estimate: f.estimate(a.clock, node),
+		SparedBytes: size.spared, SwapWrittenBytes: size.written, WakeSeconds: f.Wake.Seconds(), StopAsked: now.stopAsked(), Estimate: f.estimate(a.clock, node),
 		Depths: []api.Depth{
 			{Name: string(lifecycle.DepthHibernate), Usable: hibernate == "", Why: hibernate},
 			{Name: string(lifecycle.DepthStop), Usable: stop == "", Why: stop},

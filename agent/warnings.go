@@ -17,6 +17,7 @@ const noSwapWarning = "there is no free swap, so LITTLE MEMORY CAN BE FREED: a f
 // labelWarnings bounds the warnings of one mistake that was made on many containers.
 const labelWarnings = 10
 
+// warnings goes by the functions' last measurement.
 func (a *agent) warnings(node paging.NodeMemory, report paging.NodeReport) []api.Warning {
 	warnings := []api.Warning{}
 	warn := func(kind api.WarningKind, messages ...string) {
@@ -63,7 +64,7 @@ func (a *agent) warnings(node paging.NodeMemory, report paging.NodeReport) []api
 func (r *roster) keptFromSwap() (sentences []string) {
 	names := map[string][]string{}
 	for f := range r.functions() {
-		if why := f.noSwap(); why != "" {
+		if why := f.size.noSwap; why != "" {
 			names[why] = append(names[why], f.Name)
 		}
 	}
@@ -71,14 +72,4 @@ func (r *roster) keptFromSwap() (sentences []string) {
 		sentences = append(sentences, fmt.Sprintf("almost nothing can be freed from %s: %s", words.Some(names[why]), why))
 	}
 	return sentences
-}
-
-// noSwap says why paging the function out frees little. It is empty for one that is left whole anyway.
-func (f *function) noSwap() string {
-	for _, i := range f.instances {
-		if why := i.Usage().NoSwap; why != "" && !f.pinned() {
-			return why
-		}
-	}
-	return ""
 }

@@ -41,13 +41,18 @@ type Memory struct {
 	BudgetBytes int64 `json:"budget_bytes"`
 }
 
-// Swap tells of the agent's writes to swap on disk.
+// Swap tells of the agent's use of swap on disk.
 type Swap struct {
 	// WrittenBytes counts from the agent's start.
 	WrittenBytes int64 `json:"written_bytes"`
 	// BudgetBytes is for a day, and zero when there is no limit. BudgetLeftBytes may be written now.
 	BudgetBytes     int64 `json:"budget_bytes"`
 	BudgetLeftBytes int64 `json:"budget_left_bytes"`
+	// RequestSeconds and MiBSeconds are what a request and a MiB add to a bulk read, as measured.
+	RequestSeconds float64 `json:"request_seconds"`
+	MiBSeconds     float64 `json:"mib_seconds"`
+	// Load is the share of the disk's time that paging has lately taken.
+	Load float64 `json:"load"`
 }
 
 // Estimate is what a dry run would have done since it started, for a function or the whole node.
@@ -123,6 +128,9 @@ type Function struct {
 	// would hold with nothing paged out.
 	MemoryBytes     int64 `json:"memory_bytes"`
 	WarmMemoryBytes int64 `json:"warm_memory_bytes"`
+	// SparedBytes stays in RAM while it sleeps, because the disk is slow. SwapWrittenBytes counts from its tasks' start, or the agent's.
+	SparedBytes      int64 `json:"spared_bytes"`
+	SwapWrittenBytes int64 `json:"swap_written_bytes"`
 	// Reason says why the function is in its present state.
 	Reason string `json:"reason"`
 	// WokenBy says what woke it last.

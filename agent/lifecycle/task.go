@@ -4,6 +4,7 @@ import (
 	"errors"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -31,16 +32,22 @@ type task struct {
 	// cgroup and pager are nil when it has no cgroup of its own.
 	cgroup *cgroup.Group
 	pager  *paging.Pager
+	above  []cgroup.Account
 	// watch is nil, and unwatched says why, when its requests cannot be seen.
 	watch     *probes.Watch
 	unwatched error
 
-	// lesson belongs to the worker.
+	// lesson and taking belong to the worker. taking is set while it frees memory.
 	lesson lesson
-	// reading is the loop's last, taken at readAt with the cgroup charged for charged.
-	reading planner.Reading
-	readAt  time.Time
-	charged int64
+	taking bool
+	// storm is set from an alarm until its heap is read, and resized from a change in its size until it is measured.
+	storm, resized atomic.Bool
+	// reading is the loop's last, taken at readAt after so many faults. At glancedAt the cgroup was
+	// still charged for charged.
+	reading           planner.Reading
+	readAt, glancedAt time.Time
+	faults            uint64
+	charged           int64
 	// chargedBefore is what that was when the loop last had it measured.
 	chargedBefore int64
 
@@ -61,6 +68,8 @@ func (i *Instance) openTask(pid int, cgroupsPath string, group platform.Group) *
 		return t
 	}
 	t.pager, t.unwatched = i.manager.Paging.Pager(t.cgroup), errors.New("eBPF is not available")
+	t.above = t.cgroup.Ancestors()
+	t.pager.Awaited = t.awaited
 	if i.manager.Probes != nil {
 		t.watch, t.unwatched = i.manager.Probes.Watch(t.cgroup.Dir, wakePath{i})
 	}

@@ -42,6 +42,8 @@ type Group struct {
 	freezerV1 string
 	// Parent is the process that started the task: under containerd, its shim.
 	Parent int
+	// Started is when the task did.
+	Started time.Time
 }
 
 // Of returns the cgroup of a task or, with above, the parent of that cgroup, as for a pod. named is
@@ -69,6 +71,9 @@ func Of(pid int, named string, above bool) (*Group, error) {
 		}
 	}
 	group := &Group{Dir: filepath.Join(root, paths[unified]), Account: accountAt(paths), Parent: stat.PPID}
+	if started, err := stat.StartTime(); err == nil {
+		group.Started = time.Unix(int64(started), 0)
+	}
 	if paths["freezer"] != "" {
 		group.freezerV1 = filepath.Join(mount, "freezer", paths["freezer"])
 	}

@@ -1,7 +1,6 @@
 package cgroup
 
 import (
-	"bytes"
 	"errors"
 	"io/fs"
 	"strconv"
@@ -19,16 +18,16 @@ func Read(dir, name string) string {
 	}
 	defer unix.Close(fd)
 	var chunk [4096]byte
-	var content []byte
+	var content strings.Builder
 	for {
 		n, err := unix.Read(fd, chunk[:])
 		if errors.Is(err, unix.EINTR) {
 			continue
 		}
 		if n <= 0 {
-			return string(bytes.TrimSpace(content))
+			return strings.TrimSpace(content.String())
 		}
-		content = append(content, chunk[:n]...)
+		content.Write(chunk[:n])
 	}
 }
 

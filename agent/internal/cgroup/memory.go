@@ -34,7 +34,7 @@ func RootAccount() Account {
 }
 
 // OnV1 tells which controller it is in.
-func (a Account) OnV1() bool { return strings.HasPrefix(string(a)+"/", memoryV1+"/") }
+func (a Account) OnV1() bool { return a == memoryV1 || strings.HasPrefix(string(a), memoryV1+"/") }
 
 // Ancestors lists the accounts above, the nearest first.
 func (a Account) Ancestors() (above []Account) {

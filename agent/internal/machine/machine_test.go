@@ -40,7 +40,9 @@ func wander(t *rapid.T) *world {
 		func() { w.send(Preloaded{Why: "a preload", Until: w.now.Add(time.Second)}) },
 		func() { w.give(Evict{Reason: "an order", Stop: flip("stop"), ForMemory: rarely("for memory")}) },
 		func() { w.give(AwaitWarm{}) },
-		func() { w.send(rapid.SampledFrom([]Event{GateCheckDue{}, ProbeLost{}, Noticed{}}).Draw(t, "chore")) },
+		func() {
+			w.send(rapid.SampledFrom([]Event{GateCheckDue{}, ProbeLost{}, Noticed{}, Alarmed{}}).Draw(t, "chore"))
+		},
 		func() {
 			w.rules = Rules{Stop: flip("stop label")}
 			if rarely("pinned") {

@@ -109,6 +109,15 @@ func (e Planned) apply(s *step) {
 	}
 }
 
+// Alarmed says that a caller waits for one fault after another. It asks for a Tend, in place of
+// any under way. It also ends a page-out, since a signal to exit does not knock.
+type Alarmed struct{}
+
+func (Alarmed) apply(s *step) {
+	_, tending := s.job.(Tend)
+	s.Interrupt, s.chores.tendAt = s.Interrupt || tending || s.phase == Hibernating, time.Time{}
+}
+
 // Tended ends Tend.
 type Tended struct{ Again time.Duration }
 

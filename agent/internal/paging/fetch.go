@@ -4,11 +4,9 @@ import (
 	"context"
 	"runtime"
 	"slices"
+	"time"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
-
-	"github.com/spes/spes/agent/internal/cgroup"
 )
 
 // Scope is what a Fetch brings back.
@@ -16,10 +14,12 @@ type Scope int
 
 // The scopes.
 const (
-	// ForCall is the working set, beside a call that has come.
-	ForCall Scope = iota
-	// AheadOfCall is the same or, with nothing learned yet, Heap.
+	// WorkingSet is what calls have needed.
+	WorkingSet Scope = iota
+	// AheadOfCall is WorkingSet or, with nothing learned yet, Heap.
 	AheadOfCall
+	// Missed is Heap, if that would end a caller's faults.
+	Missed
 	// Heap is all that is in swap. Only the working set is mapped, so that the rest does not pass for needed.
 	Heap
 	// MappedHeap maps it too.
@@ -27,122 +27,137 @@ const (
 )
 
 // Fetch reads pages in bulk. Each read must fit the node's room and the limits of the cgroups, and
-// it reports whether all did.
-func (p *Pager) Fetch(ctx context.Context, scope Scope) (fitted bool) {
+// it reports whether all did. Unless it is for a caller, it takes only the disk's spare time.
+func (p *Pager) Fetch(ctx context.Context, scope Scope, forCaller bool) (fitted bool) {
 	defer p.node.moved()
+	p.stepped = nil
+	// Its faults may be on files. And part of a heap is a poor guess, for which to leave the node no room at all.
+	if scope == Missed {
+		if swapped := p.group.Memory().Swapped; swapped < 4*inexact || swapped > p.node.room.Load() {
+			return false
+		}
+	}
+	guess := scope == AheadOfCall && !p.HasLearned()
+	if scope == Missed || guess {
+		scope = Heap
+	}
+	return p.fetch(ctx, bulkRead{scope: scope, wanted: p.workingSet.likely(), certain: p.workingSet.certain(), forCaller: forCaller, guess: guess})
+}
+
+// FetchLastStep reads for a caller what the last step took, and tells whether there was any.
+func (p *Pager) FetchLastStep(ctx context.Context) (found bool) {
+	defer p.node.moved()
+	stepped := p.stepped
+	if p.stepped = nil; len(stepped) > 0 {
+		p.fetch(ctx, bulkRead{wanted: stepped, forCaller: true})
+	}
+	return len(stepped) > 0
+}
+
+// bulkRead brings what is wanted, or all of the heap, and maps what is certain.
+type bulkRead struct {
+	scope           Scope
+	wanted, certain pageSet
+	// exactly reads no page between those that are wanted, however slow the disk.
+	// A guess ends when a caller comes, whose own faults would queue behind it.
+	forCaller, exactly, guess bool
+}
+
+func (p *Pager) fetch(ctx context.Context, asked bulkRead) (fitted bool) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	everything := scope >= Heap || scope == AheadOfCall && p.workingSet.observations == 0
-	wanted, certain, disk := p.workingSet.wanted(), p.workingSet.certain(), swapsToDisk()
-	pids := p.group.Processes()
-	processes, fitted := processesOf(pids), true
-	read := func(pid int, pages pageSet, do func(batch pageSet)) {
-		fitted = fitted && p.withinRoom(ctx, cgroup.AccountOf(pid), pages, do)
+	everything, bytes, processes := asked.scope >= Heap, asked.wanted.bytes(), processesOf(p.group.Processes())
+	if everything {
+		bytes = p.group.Memory().Swapped
 	}
-
-	uses, private := swapUses{}, make([]pageSet, len(processes))
-	before, whole := p.note(nil).readWhole, map[process]pageSet{}
-	for at, process := range processes {
-		pages := wanted.of(process.family)
-		if private[at] = certain.of(process.family); everything {
-			var copied pageSet
-			pages, copied = process.inSwap(ctx)
-			whole[process] = pages.union(before[process]).bounded()
-			if pages, private[at] = pages.minus(copied), private[at].union(copied); scope == MappedHeap {
-				private[at] = pages.union(copied)
+	reader := p.newReader(bytes, asked.forCaller)
+	defer reader.close()
+	reader.guess = asked.guess
+	if bytes > 0 && min(reader.left, p.node.room.Load()) < min(bytes, batchChunks*chunkPages*pageSize) {
+		// At a limit even a look at its pages is slow, and takes a processor from those who make room.
+		return false
+	}
+	bridged := reader.before.bridged()
+	if asked.exactly {
+		bridged = 0
+	}
+	before, whole, toMap := p.note(nil).readWhole, map[process]pageSet{}, map[process]pageSet{}
+	for _, process := range processes {
+		pages := asked.wanted.of(process.family)
+		if toMap[process] = asked.certain.of(process.family); everything {
+			pages = process.find(ctx, isSwapped)
+			if whole[process] = pages.union(before[process]).bounded(); asked.scope == MappedHeap {
+				toMap[process] = pages
 			}
 		}
-		if len(processes) > 1 {
-			process.filter(private[at], uses.count)
-		}
-		if !disk {
+		pages, toMap[process] = pages.minus(p.copied), toMap[process].union(pages.intersect(p.copied))
+		if !reader.onDisk {
 			// zram keeps its copy of a page that is read ahead, and a fault is as quick.
-			pages = process.filter(pages, func(entry uint64) bool { return entry&pageSwapped == 0 })
+			pages = process.filter(pages, func(entry uint64) bool { return !isSwapped(entry) })
 		}
-		read(process.pid, process.filter(pages, func(entry uint64) bool { return !isPresent(entry) }), func(batch pageSet) {
+		pages, requests := process.extents(pages, bridged)
+		var lasts pageSet
+		reader.read(ctx, process.pid, pages, float64(requests), func(batch pageSet) {
 			process.advise(ctx, 0, batch, unix.MADV_WILLNEED)
+			last := batch[len(batch)-1]
+			lasts.add(chunk{last.key, last.pages & -last.pages})
 		})
+		// Advice does not wait for the disk, and a touch does.
+		toMap[process] = toMap[process].union(lasts)
 	}
-	if disk && len(processes) > 0 && (everything || p.note(nil).wholeShared > 0) {
+	if reader.onDisk && len(processes) > 0 && (everything || p.note(nil).wholeShared > 0) {
 		eachSegment(ctx, processes, func(v view) {
-			pages := wanted.of(v.object)
+			pages := asked.wanted.of(v.object)
 			if everything {
 				pages = v.whole()
 			}
-			read(processes[0].pid, pages, func(batch pageSet) { self.advise(ctx, v.base(), batch, unix.MADV_WILLNEED) })
+			reader.read(ctx, processes[0].pid, pages, pages.traffic().requests, func(batch pageSet) { self.advise(ctx, v.base(), batch, unix.MADV_WILLNEED) })
 		})
 	}
-	for at, process := range processes {
-		pages := process.filter(private[at], uses.isUnshared)
-		read(process.pid, pages, func(batch pageSet) {
-			if !p.hasForked(process, pids) {
-				process.touch(ctx, batch)
-			}
-		})
-		if p.mapped != nil {
+	p.touchUnshared(ctx, toMap, func(process process, pages pageSet, touch func(pageSet)) {
+		copied, advised := pages.intersect(p.copied), pages.minus(p.copied)
+		reader.read(ctx, process.pid, copied, copied.traffic().requests, func(batch pageSet) { reader.atOnce(batch, touch) })
+		if reader.read(ctx, process.pid, advised, advised.traffic().requests, touch); p.paged {
 			p.mapped = p.mapped.union(pages).bounded()
 		}
-	}
+	})
 	if everything {
 		p.note(func(f *figures) { f.readWhole = whole })
 	}
-	return fitted
+	p.node.log.Debug("read in bulk", "cgroup", p.group.Dir, "bytes", int64(reader.done.pages)*pageSize, "requests", int(reader.done.requests),
+		"took", time.Since(reader.began), "expected", reader.asked, "whole", everything, "fitted", reader.fitted)
+	if reader.fitted {
+		reader.measure()
+	}
+	return reader.fitted
 }
 
-// inSwap also returns those of the pages that are changed copies of a file's, such as a JVM's shared
-// classes. Advice on them reads the file instead, so only a touch brings them back.
-func (p process) inSwap(ctx context.Context) (all, copied pageSet) {
-	var found, ofFiles unsorted
-	p.scan(ctx, func(in *procfs.ProcMap, page chunk, entry uint64) {
-		if isSwapped(entry) {
-			if found.add(page); in.Inode != 0 {
-				ofFiles.add(page)
+// touchUnshared maps those of the pages that are in swap, in such batches as through passes on. It
+// leaves out what forks share, which a touch would copy.
+func (p *Pager) touchUnshared(ctx context.Context, pages map[process]pageSet, through func(process, pageSet, func(batch pageSet))) {
+	var all pageSet
+	for _, some := range pages {
+		all = all.union(some)
+	}
+	pids, uses := p.group.Processes(), map[uint64]uint8{}
+	processes := processesOf(pids)
+	for _, process := range processes {
+		if len(processes) > 1 {
+			for _, entry := range process.entries(all.of(process.family)) {
+				uses[entry] = min(2, uses[entry]+1)
 			}
 		}
-	})
-	return found.sorted(), ofFiles.sorted()
+	}
+	for _, process := range processes {
+		through(process, process.filter(pages[process], func(entry uint64) bool { return isSwapped(entry) && uses[entry] <= 1 }), func(batch pageSet) {
+			if !p.hasForked(pids, process) {
+				process.touch(ctx, batch)
+			}
+		})
+	}
 }
 
-// swapUses counts the processes that have each page in swap. To map one that forks share would copy it.
-type swapUses map[uint64]uint8
-
-func (u swapUses) count(entry uint64) bool {
-	u[entry] = min(2, u[entry]+1)
-	return false
-}
-
-func (u swapUses) isUnshared(entry uint64) bool { return isSwapped(entry) && u[entry] <= 1 }
-
-// hasForked tells whether one of its family has joined the pids.
-func (p *Pager) hasForked(parent process, pids []int) bool {
-	return slices.ContainsFunc(processesOf(newer(p.group.Processes(), pids)), parent.isKin)
-}
-
-// withinRoom reads pages a batch at a time, for as long as a batch fits. It takes from the node's
-// room what the kernel has really charged or read, since much may be in RAM already.
-func (p *Pager) withinRoom(ctx context.Context, account cgroup.Account, pages pageSet, read func(batch pageSet)) bool {
-	if len(pages) == 0 {
-		return true
-	}
-	limited := slices.DeleteFunc(append(account.Ancestors(), account), func(a cgroup.Account) bool { return a.Left() == cgroup.Unlimited })
-	taken := func() (charged, fromDisk int64) {
-		var usage unix.Rusage
-		_ = unix.Getrusage(unix.RUSAGE_THREAD, &usage)
-		return account.Resident(), usage.Inblock * 512
-	}
-	charged, fromDisk := taken()
-	for batch := range slices.Chunk(pages, batchChunks) {
-		full := func(a cgroup.Account) bool {
-			// Its own cache is not ours to displace.
-			return a.Left() < batch.bytes() && (len(a) >= len(p.group.Account) || a.Available() < batch.bytes())
-		}
-		if ctx.Err() != nil || p.node.room.Load() < batch.bytes() || slices.ContainsFunc(limited, full) {
-			return false
-		}
-		read(batch)
-		nowCharged, nowFromDisk := taken()
-		p.node.room.Add(-max(nowCharged-charged, nowFromDisk-fromDisk))
-		charged, fromDisk = nowCharged, nowFromDisk
-	}
-	return true
+// hasForked tells whether one of the parents' families has joined the pids.
+func (p *Pager) hasForked(pids []int, parents ...process) bool {
+	return slices.ContainsFunc(processesOf(newer(p.group.Processes(), pids)), func(child process) bool { return slices.ContainsFunc(parents, child.isKin) })
 }

@@ -12,17 +12,25 @@ import (
 func (p *Pager) Measure(ctx context.Context) { p.survey(ctx) }
 
 // Glimpse notes the pages of the processes that are new since the last page-out. A server's child
-// may be gone by the time of Learn.
-func (p *Pager) Glimpse(ctx context.Context) {
+// may be gone by the time of Learn. It tells whether there are any.
+func (p *Pager) Glimpse(ctx context.Context) (seen bool) {
 	pids := newer(p.group.Processes(), p.known)
 	for _, process := range processesOf(pids[:min(len(pids), 2)]) {
 		p.glimpsed = p.glimpsed.union(process.find(ctx, isPresent)).bounded()
 	}
+	return len(pids) > 0
 }
 
+// HasForked tells whether a process has forked since the last page-out, and its child still runs.
+func (p *Pager) HasForked() bool { return p.hasForked(p.known, processesOf(p.known)...) }
+
+// HasLearned tells whether there is a working set to fetch.
+func (p *Pager) HasLearned() bool { return p.workingSet.observations > 0 }
+
 // Learn takes what has come into use since the last page-out for what a wake needs. It moves no page.
+// If the context ends, it can be tried again.
 func (p *Pager) Learn(ctx context.Context) {
-	if p.mapped == nil {
+	if !p.paged {
 		return
 	}
 	used, pieces := p.survey(ctx)
@@ -46,9 +54,11 @@ func (p *Pager) Learn(ctx context.Context) {
 	}
 	if ctx.Err() == nil {
 		p.workingSet.observe(p.mapped, used)
+		p.workingSet.fellShort = len(p.note(nil).readWhole) > 0
 		p.note(func(f *figures) { f.workingSet = max(pageSize, p.workingSet.wanted().bytes()) })
+		p.spare()
+		p.paged, p.mapped, p.glimpsed = false, nil, nil
 	}
-	p.mapped, p.glimpsed = nil, nil
 }
 
 // used leaves out the chunks that were read from swap and never touched. A fault tells: it also maps

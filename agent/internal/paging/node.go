@@ -7,11 +7,13 @@ import (
 	"log/slog"
 	"maps"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/procfs"
+	"github.com/spes/spes/agent/internal/cgroup"
 )
 
 // Node is what all pagers share. It is safe from any goroutine.
@@ -23,6 +25,7 @@ type Node struct {
 	turn chan struct{}
 	// room is what reads may still take. mappings counts the views and locks of the page-outs under way.
 	room, mappings atomic.Int64
+	disk           disk
 	// Moved gets a value after a Shrink or a Fetch.
 	Moved chan struct{}
 
@@ -31,6 +34,8 @@ type Node struct {
 	pagers map[*Pager]struct{}
 	memory NodeMemory
 	writes writeBudget
+	// promised is what the reads under way have yet to take of each limit.
+	promised map[cgroup.Account]int64
 }
 
 // NodeReport is the node's side of paging, in bytes.
@@ -41,6 +46,9 @@ type NodeReport struct {
 	WriteBudget, WriteBudgetLeft int64
 	// Disk tells whether the next page to be swapped goes to one.
 	Disk bool
+	// Request and MiB are what each adds to a read from that disk. Load is the share of its time that paging takes.
+	Request, MiB time.Duration
+	Load         float64
 	// Agent is the agent's own resident memory.
 	Agent int64
 }
@@ -48,8 +56,9 @@ type NodeReport struct {
 // NewNode starts with a full write budget, and with the node's available memory as its room.
 func NewNode(settings Settings, log *slog.Logger) *Node {
 	n := &Node{
-		settings: settings, log: log, turn: make(chan struct{}, 1), Moved: make(chan struct{}, 1),
-		pagers: map[*Pager]struct{}{}, writes: writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
+		settings: settings, log: log, turn: make(chan struct{}, 1), Moved: make(chan struct{}, 1), disk: disk{cost: localSSD},
+		pagers: map[*Pager]struct{}{}, promised: map[cgroup.Account]int64{},
+		writes: writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
 	}
 	n.SetRoom(n.Memory().Available)
 	return n
@@ -69,7 +78,10 @@ func (n *Node) Memory() NodeMemory {
 
 // Report measures the node now.
 func (n *Node) Report() NodeReport {
-	report := NodeReport{Disk: swapsToDisk(), Agent: int64(statusOf(self.pid).VmRSS)}
+	report := NodeReport{Disk: swapsToDisk(), Agent: statusOf(self.pid).bytes("VmRSS")}
+	if disk := n.disk.state(time.Now()); report.Disk {
+		report.Request, report.MiB, report.Load = disk.of(traffic{requests: 1}), disk.of(traffic{pages: 1 << 20 / float64(pageSize)}), disk.load
+	}
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
 	report.SwapWritten, report.WriteBudget, report.WriteBudgetLeft = n.writes.total, n.writes.perDay, n.writes.left(time.Now())
@@ -89,12 +101,17 @@ func (n *Node) moved() {
 	}
 }
 
-// statusOf is empty for a process that is gone.
-func statusOf(pid int) (status procfs.ProcStatus) {
-	if process, err := procfs.NewProc(pid); err == nil {
-		status, _ = process.NewStatus()
-	}
-	return status
+// status is a process's file of that name, and is empty for one that is gone.
+type status string
+
+func statusOf(pid int) status { return status(readProc(pid, "status")) }
+
+// bytes returns a size. A name cannot pass for a line of its own, since the kernel escapes its line breaks.
+func (s status) bytes(key string) int64 {
+	_, rest, _ := strings.Cut(string(s), "\n"+key+":")
+	size, _, _ := strings.Cut(rest, "kB")
+	kiB, _ := strconv.ParseInt(strings.TrimSpace(size), 10, 64)
+	return kiB << 10
 }
 
 // writeBudget counts the node's writes to swap on disk over the last day, by the hour.

@@ -63,7 +63,7 @@ func TestFetchBringsBackOnlyWhatCallsNeed(t *testing.T) {
 	s := startSubject(t, Defaults())
 	wake := func(from, to int) (major, minor int, little bool) {
 		s.sleep()
-		s.Fetch(t.Context(), AheadOfCall)
+		s.Fetch(t.Context(), AheadOfCall, true)
 		little = s.holdsLittle()
 		major, minor = s.do("read", from, to)
 		s.Learn(t.Context())
@@ -121,7 +121,7 @@ func TestUndoingABulkReadLeavesWhatChecksUse(t *testing.T) {
 			s := startSubject(t, Defaults())
 			s.sleep()
 			s.do("read", 0, hot)
-			s.Fetch(t.Context(), map[bool]Scope{true: Heap, false: MappedHeap}[disk])
+			s.Fetch(t.Context(), map[bool]Scope{true: Heap, false: MappedHeap}[disk], true)
 			s.do("read", 0, collected)
 			written := s.Usage().Written
 			s.DropUnused(t.Context(), true)
@@ -163,7 +163,7 @@ func TestAHeapIsReadUnmappedAndOnlyAsFarAsItFits(t *testing.T) {
 			t.Helper()
 			s.sleep()
 			before := s.group.Resident()
-			fitted := s.Fetch(t.Context(), scope)
+			fitted := s.Fetch(t.Context(), scope, true)
 			if read := s.group.Resident() - before; fitted != wantAll || read > most || read < heapBytes/8 {
 				t.Errorf("%s: read %d bytes; all fitted: %t", what, read, fitted)
 			}
@@ -189,7 +189,7 @@ func TestChangedCopiesOfAFileAreReadWithTheHeap(t *testing.T) {
 	s.do("copy", 0, 0)
 	s.sleep()
 	out := s.group.Memory().Swapped
-	s.Fetch(t.Context(), Heap)
+	s.Fetch(t.Context(), Heap, true)
 	if memory := s.group.Memory(); out < 2*heapBytes*9/10 || memory.Swapped > heapBytes/10 || memory.FileBacked > heapBytes/10 {
 		t.Errorf("of %d bytes in swap it has %+v", out, memory)
 	}
@@ -204,7 +204,7 @@ func TestPagesSharedSinceAForkGoOutAndAreNotCopied(t *testing.T) {
 		t.Errorf("asleep it holds %+v", s.group.Memory())
 	}
 	written := s.node.Report().SwapWritten
-	s.Fetch(t.Context(), MappedHeap)
+	s.Fetch(t.Context(), MappedHeap, true)
 	if held := s.group.Memory().SwapBacked; held > size*5/4 || written > size*5/4 {
 		t.Errorf("two processes that share %d bytes hold %d, and wrote %d", size, held, written)
 	}
@@ -220,7 +220,7 @@ func TestForksExitsAndSwapoffInTheMiddleLoseNothing(t *testing.T) {
 	paging.Go(func() {
 		for ctx.Err() == nil {
 			s.Shrink(ctx, 0, false)
-			s.Fetch(ctx, MappedHeap)
+			s.Fetch(ctx, MappedHeap, true)
 			s.Learn(ctx)
 		}
 	})

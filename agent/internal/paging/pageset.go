@@ -112,22 +112,17 @@ func (s pageSet) transform(replace func(chunk) uint64) (result pageSet) {
 	return result
 }
 
-// filter takes the number of each page in turn.
-func (s pageSet) filter(passes func(page uint64) bool) pageSet {
-	return s.transform(func(c chunk) (passed uint64) {
-		for rest := c.pages; rest != 0; rest &= rest - 1 {
-			if passes(c.firstPage() + uint64(bits.TrailingZeros64(rest))) {
-				passed |= rest & -rest
-			}
-		}
-		return passed
-	})
-}
-
 func (s pageSet) of(o object) pageSet {
 	from := sort.Search(len(s), func(at int) bool { return s[at].key >= uint64(o) })
 	until := sort.Search(len(s), func(at int) bool { return s[at].key > uint64(o)|(1<<objectShift-1) })
 	return s[from:until:until]
+}
+
+func (s pageSet) pagesAt(key uint64) uint64 {
+	if at := sort.Search(len(s), func(at int) bool { return s[at].key >= key }); at < len(s) && s[at].key == key {
+		return s[at].pages
+	}
+	return 0
 }
 
 // bounded returns a copy to keep.

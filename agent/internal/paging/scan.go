@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"os"
 	"slices"
 	"strconv"
@@ -13,6 +14,8 @@ import (
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
+
+	"github.com/spes/spes/agent/internal/cgroup"
 )
 
 // Bits of an entry in /proc/PID/pagemap.
@@ -133,20 +136,33 @@ func (u unsorted) sorted() pageSet {
 	return u.transform(func(c chunk) uint64 { return c.pages })
 }
 
-// filter returns those of the pages whose entries pass. It is much cheaper than a scan.
-func (p process) filter(pages pageSet, passes func(entry uint64) bool) pageSet {
-	pagemap := openTable(procPath(p.pid, "pagemap"))
-	defer pagemap.close()
-	var entries [chunkPages]uint64
-	loaded := ^uint64(0)
-	return pages.filter(func(page uint64) bool {
-		if first := page &^ (chunkPages - 1); first != loaded {
-			if loaded = first; !pagemap.read(first, entries[:]) {
-				clear(entries[:])
+// entries yields each of the pages with its entry. It is much cheaper than a scan.
+func (p process) entries(pages pageSet) iter.Seq2[chunk, uint64] {
+	return func(yield func(chunk, uint64) bool) {
+		pagemap := openTable(procPath(p.pid, "pagemap"))
+		defer pagemap.close()
+		var entries [chunkPages]uint64
+		for _, c := range pages {
+			if !pagemap.read(c.firstPage(), entries[:]) {
+				continue
+			}
+			for offset := range c.offsets() {
+				if !yield(chunk{c.key, 1 << offset}, entries[offset]) {
+					return
+				}
 			}
 		}
-		return passes(entries[page%chunkPages])
-	})
+	}
+}
+
+// filter returns those of the pages whose entries pass.
+func (p process) filter(pages pageSet, passes func(entry uint64) bool) (passed pageSet) {
+	for page, entry := range p.entries(pages) {
+		if passes(entry) {
+			passed.add(page)
+		}
+	}
+	return passed
 }
 
 // table is a file of the kernel's with 64 bits for each page. One that could not be opened fails every read.
@@ -193,7 +209,4 @@ func (t table) close() {
 
 func procPath(pid int, name string) string { return "/proc/" + strconv.Itoa(pid) + "/" + name }
 
-func readProc(pid int, name string) string {
-	content, _ := os.ReadFile(procPath(pid, name))
-	return string(content)
-}
+func readProc(pid int, name string) string { return cgroup.Read("/proc/"+strconv.Itoa(pid), name) }

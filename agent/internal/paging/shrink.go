@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io/fs"
 	"iter"
+	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -23,14 +24,17 @@ const (
 	stalledWrite = 10 * time.Second
 )
 
-var turnChunks = turnBytes / chunkPages / int(pageSize)
+func (p *Pager) turnChunks() int {
+	inTime := turnTime / p.node.disk.state(time.Now()).of(traffic{1, chunkPages})
+	return int(min(max(int64(inTime), batchChunks), turnBytes/chunkPages/pageSize))
+}
 
 // Shrink takes the function down to so many bytes, or as far as it can. It may be running or paused.
-// With heapFirst it spares the files.
+// With heapFirst it spares the files. A shrink to nothing leaves what WakeWithin needs.
 func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 	defer p.node.moved()
 	stale := p.note(nil).foreign
-	_, pieces := p.survey(ctx)
+	before, pieces := p.survey(ctx)
 	usage, foreign := p.Usage(), p.note(nil).foreign
 	if bytes > 0 {
 		// A step is no longer for what the survey has just found.
@@ -40,30 +44,70 @@ func (p *Pager) Shrink(ctx context.Context, bytes int64, heapFirst bool) {
 		return
 	}
 	p.note(func(f *figures) { f.noteWhole(p.group.Memory()); f.readWhole = nil })
-	release := p.lend(ctx, pieces)
-	p.dirtied = nil
+	p.dirtied, p.stepped = nil, nil
+	spared, excess := pageSet(nil), usage.Held()-bytes
+	if bytes == 0 {
+		spared = p.spare()
+	}
+	kept := takeOut(pieces, spared)
+	release := p.lend(ctx, slices.Concat(pieces, kept))
+	if bytes == 0 {
+		if swapsToDisk() && p.swapRoom(p.node.Memory()) > 2*usage.Cgroup.SwapBacked {
+			p.writeInOrder(ctx, spared)
+		}
+		now := p.Usage()
+		if excess = now.Held(); len(spared) > 0 {
+			excess = now.Freeable + now.Cgroup.Locked - usage.Cgroup.Locked - spared.bytes() - 4*inexact
+		}
+	}
 	// No reclaim of the function's finds foreign pages. Those that it needs again become its own.
-	excess := usage.Held() - bytes
 	ownShare := excess - int64(float64(excess)*float64(foreign)/float64(max(1, usage.Freeable)))
 	for piece := range whileLive(ctx, pieces) {
 		if pages := (pageSet{piece.chunk}); piece.foreign && !heapFirst && (excess > ownShare || bytes == 0) {
-			before := piece.filter(pages, isPresent).bytes()
+			present := piece.filter(pages, isPresent).bytes()
 			piece.advise(ctx, 0, pages, unix.MADV_PAGEOUT)
-			excess -= before - piece.filter(pages, isPresent).bytes()
+			excess -= present - piece.filter(pages, isPresent).bytes()
 		}
 	}
-	if err := p.reclaim(ctx, p.group.Resident()-excess, heapFirst); bytes == 0 {
-		p.empty(ctx, pieces, usage.NoSwap == "", errors.Is(err, fs.ErrNotExist))
+	// Asked for little, reclaim may still write the whole heap, as it does under MGLRU. An old kernel has none.
+	reclaimed := p.node.Memory().swapRoom() >= usage.Cgroup.SwapBacked && !errors.Is(p.reclaim(ctx, p.group.Resident()-excess, heapFirst), fs.ErrNotExist)
+	if bytes == 0 {
+		p.empty(ctx, pieces, usage.NoSwap == "", reclaimed)
 	}
-	release()
+	if release(); len(spared) > 0 {
+		p.fetch(ctx, bulkRead{wanted: spared, certain: spared, exactly: true})
+	}
 	if mapped, _ := p.survey(ctx); ctx.Err() == nil {
-		p.mapped = mapped.bounded()
+		if p.paged, p.mapped = true, mapped.union(spared).bounded(); bytes > 0 {
+			p.stepped = before.minus(mapped).bounded()
+		}
 	}
 }
 
-// empty takes by advice what reclaim has left. That frees mapped files even with no swap, and is all
-// that an old kernel has.
-func (p *Pager) empty(ctx context.Context, pieces []piece, swaps, oldKernel bool) {
+// takeOut removes what is spared from the pieces. That is held through the page-out, as if it were lent.
+func takeOut(pieces []piece, spared pageSet) (kept []piece) {
+	for at, piece := range pieces {
+		if piece.pages &= spared.pagesAt(piece.key); piece.pages != 0 {
+			piece.lent = true
+			kept, pieces[at].pages = append(kept, piece), pieces[at].pages&^piece.pages
+		}
+	}
+	return kept
+}
+
+// writeInOrder sends the heap to swap by its addresses, so that it can be read in few requests. The LRU's
+// order would scatter it, and would not know what is spared.
+func (p *Pager) writeInOrder(ctx context.Context, spared pageSet) {
+	for process := range whileLive(ctx, processesOf(p.known)) {
+		for batch := range slices.Chunk(process.find(ctx, isOwnHeap).minus(spared), p.turnChunks()) {
+			p.writing(ctx, func() { process.advise(ctx, 0, batch, unix.MADV_PAGEOUT) })
+		}
+	}
+}
+
+// empty takes by advice what reclaim has left. That frees mapped files even with no swap, and writes
+// no more than it is told to.
+func (p *Pager) empty(ctx context.Context, pieces []piece, swaps, reclaimed bool) {
 	for piece := range whileLive(ctx, pieces) {
 		if !piece.mapping.Perms.Shared || !piece.mapping.Perms.Write {
 			piece.advise(ctx, 0, pageSet{piece.chunk}, unix.MADV_PAGEOUT)
@@ -73,13 +117,13 @@ func (p *Pager) empty(ctx context.Context, pieces []piece, swaps, oldKernel bool
 		p.dropCopied(ctx)
 	}
 	unreached := p.note(nil).helpers
-	if oldKernel {
+	if !reclaimed {
 		unreached = slices.Concat(unreached, p.known)
 	}
 	for process := range whileLive(ctx, processesOf(unreached)) {
-		if heap := process.find(ctx, isOwnHeap); swaps && heap.bytes() > 4*inexact && heap.bytes() < p.node.Memory().swapRoom() {
+		if heap := process.find(ctx, isOwnHeap); swaps && heap.bytes() > 4*inexact {
 			// Advice reaches only what is mapped, and frees only what needs no write.
-			written := p.pageOut(ctx, process, heap)
+			written := p.pageOut(ctx, process, heap[:min(int64(len(heap)), p.node.Memory().swapRoom()/pageSize/chunkPages)])
 			process.touch(ctx, written)
 			p.pageOut(ctx, process, written)
 		}
@@ -106,34 +150,30 @@ func (p *Pager) DropClean(ctx context.Context) {
 }
 
 // DropUnused undoes the last read of the whole heap. The kernel ranks what that brought above the
-// pages that were in use before, which reclaim would take first. With demote, what has been used of
+// pages that were in use before, which reclaim would take first. In a sleeper, what has been used of
 // it since goes to the back as well. Under MGLRU a touch would not undo that, and it is not needed.
-func (p *Pager) DropUnused(ctx context.Context, demote bool) {
+func (p *Pager) DropUnused(ctx context.Context, asleep bool) {
 	defer p.node.moved()
-	read, pids, uses, memory := p.note(nil).readWhole, p.group.Processes(), swapUses{}, p.group.Memory()
+	read, memory := p.note(nil).readWhole, p.group.Memory()
 	p.note(func(f *figures) { f.readWhole = nil })
 	if memory.Swapped > memory.SwapBacked/8 {
 		// The kernel has taken much of it again.
 		return
 	}
-	processes := processesOf(pids)
-	for _, process := range processes {
-		if len(processes) > 1 {
-			process.find(ctx, func(entry uint64) bool { return isSwapped(entry) && uses.count(entry) })
-		}
-	}
-	for _, process := range processes {
-		if demote && strings.Trim(cgroup.Read("/sys/kernel/mm/lru_gen", "enabled"), "0x") == "" {
+	p.touchUnshared(ctx, read, func(process process, unused pageSet, touch func(pageSet)) {
+		if asleep && strings.Trim(cgroup.Read("/sys/kernel/mm/lru_gen", "enabled"), "0x") == "" {
 			process.advise(ctx, 0, read[process], unix.MADV_COLD)
 		}
-		for batch := range slices.Chunk(read[process], turnChunks) {
-			// Advice reaches only what is mapped.
-			if unused := process.filter(batch, uses.isUnshared); ctx.Err() == nil && !p.hasForked(process, pids) {
-				process.touch(ctx, unused)
-				p.pageOut(ctx, process, unused)
-			}
+		if !asleep {
+			// Where calls have needed some pages of a region, the next will need others.
+			unused = unused.minus(chunksWith(scatteredPages, read[process].minus(unused)))
 		}
-	}
+		for batch := range slices.Chunk(unused, p.turnChunks()) {
+			// Advice reaches only what is mapped.
+			touch(batch)
+			p.pageOut(ctx, process, batch)
+		}
+	})
 }
 
 // dropCopied frees the pages that have their place in swap already. On cgroup v2 they count against
@@ -168,7 +208,7 @@ func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err 
 			break
 		}
 		if unwritten := excess - memory.Writeback; memory.Writeback == 0 || room >= memory.SwapBacked && unwritten >= inexact {
-			p.writing(ctx, func() { err = p.group.Reclaim(min(unwritten, turnBytes), heapFirst) })
+			p.writing(ctx, func() { err = p.group.Reclaim(min(unwritten, int64(p.turnChunks())*chunkPages*pageSize), heapFirst) })
 		}
 		if now := p.group.Resident(); now < least-inexact/2 {
 			least, progress, idle = now, time.Now(), 0
@@ -182,32 +222,29 @@ func (p *Pager) reclaim(ctx context.Context, target int64, heapFirst bool) (err 
 }
 
 // pageOut returns the pages that had to be written, once they are. Those stay in the swap cache.
-func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) (written pageSet) {
+func (p *Pager) pageOut(ctx context.Context, process process, pages pageSet) pageSet {
+	var written unsorted
 	flags := openTable("/proc/kpageflags")
 	defer flags.close()
-	for batch := range slices.Chunk(pages, turnChunks) {
-		var frames []uint64
-		mapped := process.filter(batch, func(entry uint64) bool {
-			if isPresent(entry) {
-				frames = append(frames, entry&pageFrame)
-			}
-			return isPresent(entry)
-		})
-		p.writing(ctx, func() { process.advise(ctx, 0, mapped, unix.MADV_PAGEOUT) })
+	for batch := range slices.Chunk(pages, p.turnChunks()) {
+		before := maps.Collect(process.entries(batch))
+		p.writing(ctx, func() { process.advise(ctx, 0, batch, unix.MADV_PAGEOUT) })
 		began := time.Now()
-		written = written.union(mapped.filter(func(uint64) bool {
-			frame := frames[0]
-			for frames = frames[1:]; flags.at(frame)&writeback != 0 && ctx.Err() == nil && time.Since(began) < stalledWrite; {
+		for page, entry := range before {
+			for isPresent(entry) && flags.at(entry&pageFrame)&writeback != 0 && ctx.Err() == nil && time.Since(began) < stalledWrite {
 				time.Sleep(time.Millisecond)
 			}
-			return flags.at(frame)&swapCache != 0
-		}))
+			if isPresent(entry) && flags.at(entry&pageFrame)&swapCache != 0 {
+				written.pageSet = append(written.pageSet, page)
+			}
+		}
 	}
-	return written
+	return written.sorted()
 }
 
 // writing takes a turn at writing to swap, and counts the writes.
 func (p *Pager) writing(ctx context.Context, write func()) {
+	p.node.disk.giveWay(ctx, p.Awaited)
 	select {
 	case p.node.turn <- struct{}{}:
 		defer func() { <-p.node.turn }()
@@ -221,12 +258,13 @@ func (p *Pager) writing(ctx context.Context, write func()) {
 			dirs = append(dirs, string(above))
 		}
 	}
-	err, written := cgroup.SwapLimit.Lift(dirs), -swapWritten()
+	err, written, began := cgroup.SwapLimit.Lift(dirs), -swapWritten(), time.Now()
 	write()
 	if err = errors.Join(err, cgroup.SwapLimit.Restore(dirs)); err != nil {
 		p.node.log.Warn("cannot lift a cgroup's swap limit for a page-out", "cgroup", p.group.Dir, "error", err)
 	}
 	if written += swapWritten(); swapsToDisk() {
+		p.node.disk.ask(began, traffic{pages: float64(written / pageSize)}, p.Awaited())
 		p.note(func(f *figures) { f.written += written })
 		p.node.mutex.Lock()
 		defer p.node.mutex.Unlock()

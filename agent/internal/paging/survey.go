@@ -27,10 +27,20 @@ type piece struct {
 func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 	p.known = p.group.Processes()
 	sharers := map[uint64]uint64{}
+	var copied unsorted
+	var inSwap traffic
+	var lastEntry uint64
 	for _, process := range processesOf(p.known) {
 		var own unsorted
 		process.scan(ctx, func(in *procfs.ProcMap, page chunk, entry uint64) {
-			if entry&pagePresent == 0 {
+			if in.Inode != 0 && entry&pageOfFile == 0 && !in.Perms.Shared {
+				copied.add(page)
+			}
+			joins := adjoinInSwap(lastEntry, entry)
+			if lastEntry = entry; entry&pagePresent == 0 {
+				if inSwap.pages++; !joins {
+					inSwap.requests++
+				}
 				return
 			}
 			// No cgroup is charged for explicit huge pages either.
@@ -52,6 +62,7 @@ func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 	if ctx.Err() != nil {
 		return nil, nil
 	}
+	p.copied = copied.sorted().bounded()
 	accounts, managed := accountsOf(p.group), map[uint64]bool{}
 	p.note(func(f *figures) { f.accounts = accounts })
 	for _, other := range p.node.allPagers() {
@@ -72,7 +83,7 @@ func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 		}
 	}
 	helpers := helpersOf(p.group)
-	p.note(func(f *figures) { f.foreign, f.helpers = foreign, helpers })
+	p.note(func(f *figures) { f.foreign, f.helpers, f.inSwap = foreign, helpers, inSwap })
 	return mapped, pieces
 }
 

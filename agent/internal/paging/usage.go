@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/prometheus/procfs"
 
@@ -17,12 +18,17 @@ type Usage struct {
 	Resident int64
 	// Swapped is out, and not resident as well. Its shim's is included.
 	Swapped int64
+	// Pieces is about how many requests it takes to read that.
+	Pieces int64
 	// Warm is what it and its shim would hold with nothing paged out.
 	Warm int64
 	// Shim is what its shim and its logger hold now.
 	Shim int64
 	// WorkingSet is what its calls need, or zero until that is learned.
 	WorkingSet int64
+	// Spared is the part of that which a Shrink to nothing leaves, and Wake what the disk takes over the rest.
+	Spared int64
+	Wake   time.Duration
 	// SuggestedRequest is a memory request for Kubernetes.
 	SuggestedRequest int64
 	// Freeable is the most that a Shrink could take, and Written what they all have written to disk.
@@ -41,12 +47,15 @@ func (u Usage) Held() int64 { return u.Resident + u.Shim }
 type figures struct {
 	accounts []uint64
 	// helpers are outside its cgroup: its shim, and that one's logger.
-	helpers                      []int
-	foreign, workingSet, written int64
+	helpers                              []int
+	foreign, workingSet, spared, written int64
+	wake                                 time.Duration
 	// These are from before anything was taken. Files that are dropped leave no trace, and nor do the
 	// unused parts of a huge page. Later the cache also holds files that each sharer would claim as saved.
 	taken                 bool
 	wholeFiles, wholeHuge int64
+	// inSwap is what the last survey found there.
+	inSwap traffic
 	// wholeShared is the most shared memory that a page-out has met.
 	wholeShared int64
 	// readWhole is what the last read of the whole heap brought, until any of it is taken again.
@@ -60,7 +69,7 @@ func (f *figures) noteWhole(memory cgroup.Memory) {
 }
 
 func helpersOf(group *cgroup.Group) []int {
-	if !strings.HasPrefix(statusOf(group.Parent).Name, "containerd-shim") {
+	if !strings.HasPrefix(readProc(group.Parent, "comm"), "containerd-shim") {
 		return nil
 	}
 	helpers, own := []int{group.Parent}, group.Processes()
@@ -83,8 +92,9 @@ func (p *Pager) Usage() Usage {
 	figures, memory, room := p.note(nil), p.group.Memory(), p.swapRoom(node)
 	usage := Usage{
 		Resident: p.group.Resident() + figures.foreign, Swapped: memory.Swapped, WorkingSet: figures.workingSet,
-		Freeable: figures.foreign, Written: figures.written, ReadWhole: len(figures.readWhole) > 0, Cgroup: memory,
+		Spared: figures.spared, Wake: figures.wake, Freeable: figures.foreign, Written: figures.written, ReadWhole: len(figures.readWhole) > 0, Cgroup: memory,
 	}
+	usage.Pieces = int64(figures.inSwap.requests / max(1, figures.inSwap.pages) * float64(memory.Swapped/pageSize))
 	if room > 4*inexact || room >= memory.SwapBacked {
 		usage.Freeable += memory.FileBacked + min(room, memory.SwapBacked)
 	}
@@ -108,8 +118,8 @@ func (p *Pager) Usage() Usage {
 	for _, pid := range figures.helpers {
 		// All shims share their code, which stays.
 		status := statusOf(pid)
-		usage.Shim, usage.Swapped = usage.Shim+int64(status.RssAnon), usage.Swapped+int64(status.VmSwap)
-		usage.Warm += int64(status.RssAnon + status.VmSwap)
+		held, swapped := status.bytes("RssAnon"), status.bytes("VmSwap")
+		usage.Shim, usage.Swapped, usage.Warm = usage.Shim+held, usage.Swapped+swapped, usage.Warm+held+swapped
 	}
 	return usage
 }

@@ -34,6 +34,8 @@ type workingSet struct {
 	// regions counts whole chunks in which calls need other pages each time.
 	regions      tally
 	observations int
+	// fellShort is set if the whole heap was read for the last wake.
+	fellShort bool
 }
 
 // observe learns from the pages mapped before and after some calls.
@@ -66,6 +68,14 @@ func (w *workingSet) wanted() pageSet {
 		pages = w.pages.twice
 	}
 	return pages.union(w.regions.twice)
+}
+
+// likely is the same, but after a wake that fell short it gives each region the benefit of the doubt.
+func (w *workingSet) likely() pageSet {
+	if w.fellShort {
+		return w.wanted().union(w.regions.once)
+	}
+	return w.wanted()
 }
 
 // certain returns the pages to map for a call as well. It leaves out a different few each time, so

@@ -8,9 +8,9 @@ import (
 // Claim is what a function could use, in bytes. Each tier includes the one before it.
 type Claim struct {
 	Floor, WorkingSet, Whole int64
-	// Value is the wait that its working set is expected to save.
-	Value float64
-	// Firm gets its working set whatever the room. Urgent is the first to get its rest.
+	// Value and RestValue are the wait that its working set and its rest are expected to save.
+	Value, RestValue float64
+	// Firm gets its working set whatever the room. Urgent gets its rest along with that.
 	Firm, Urgent bool
 	// Pools are those beside the first that hold it.
 	Pools []int
@@ -28,11 +28,11 @@ type Grant struct {
 	Fits  bool
 }
 
-// Allot is the one test of room. It gives out every floor, then whole working sets in the order of
-// value for each byte, and then what is left to the rest, in the same order.
+// Allot is the one test of room. It gives out every floor, and then working sets and rests in the order
+// of value for each byte. A working set fits whole or not at all, and comes before its own rest.
 func Allot(room []int64, claims []Claim) []Grant {
 	room = slices.Clone(room)
-	grants, order, worth := make([]Grant, len(claims)), make([]int, len(claims)), make([]float64, len(claims))
+	grants := make([]Grant, len(claims))
 	raise := func(at int, bytes int64) {
 		for pool := range claims[at].pools {
 			room[pool] -= bytes - grants[at].Bytes
@@ -46,23 +46,33 @@ func Allot(room []int64, claims []Claim) []Grant {
 		}
 		return grants[at].Bytes + max(0, left)
 	}
+	type tier struct {
+		at    int
+		rest  bool
+		worth float64
+	}
+	tiers := make([]tier, 0, 2*len(claims))
 	for at, claim := range claims {
-		order[at], worth[at] = at, claim.Value/float64(max(1, claim.WorkingSet-claim.Floor))
 		if raise(at, claim.Floor); claim.Firm {
 			raise(at, claim.WorkingSet)
 		}
+		tiers = append(tiers, tier{at: at, worth: claim.Value / float64(max(1, claim.WorkingSet-claim.Floor))})
 	}
-	slices.SortFunc(order, func(a, b int) int { return cmp.Or(cmp.Compare(worth[b], worth[a]), cmp.Compare(a, b)) })
-	for _, at := range order {
-		if grants[at].Fits = claims[at].WorkingSet <= most(at); grants[at].Fits {
-			raise(at, claims[at].WorkingSet)
+	for at, claim := range claims {
+		if worth := claim.RestValue / float64(max(1, claim.Whole-claim.WorkingSet)); claim.Urgent {
+			tiers = append(tiers, tier{at, true, tiers[at].worth})
+		} else if claim.Whole > claim.WorkingSet {
+			tiers = append(tiers, tier{at, true, min(worth, tiers[at].worth)})
 		}
 	}
-	for _, urgent := range []bool{true, false} {
-		for _, at := range order {
-			if grants[at].Fits && claims[at].Urgent == urgent {
-				raise(at, min(claims[at].Whole, most(at)))
-			}
+	slices.SortStableFunc(tiers, func(a, b tier) int { return cmp.Compare(b.worth, a.worth) })
+	for _, tier := range tiers {
+		switch claim, grant := claims[tier.at], &grants[tier.at]; {
+		case !tier.rest && claim.WorkingSet <= most(tier.at):
+			grant.Fits = true
+			raise(tier.at, claim.WorkingSet)
+		case tier.rest && grant.Fits:
+			raise(tier.at, min(claim.Whole, most(tier.at)))
 		}
 	}
 	return grants
@@ -70,9 +80,10 @@ func Allot(room []int64, claims []Claim) []Grant {
 
 // Prospect is what is known of a function's next call.
 type Prospect struct {
-	// Chance is the policy's, for this slot. Idle counts the slots since its last call.
-	Chance float64
-	Idle   int64
+	// Chance is the policy's, for this slot. Idle counts the slots since its last call, and Ahead those
+	// until a later one is predicted, if any is.
+	Chance      float64
+	Idle, Ahead int64
 	// Stake is the seconds that a wake would cost its caller, weighted by its priority.
 	Stake float64
 	// Favoured has a raised priority. Borrowed is predicted on a peer's word alone.
@@ -87,9 +98,23 @@ func (p Prospect) Value() float64 {
 		chance = max(chance, repeatChance)
 	case p.Favoured && p.Loaded: // It stays on the operator's word, whatever a peer says.
 	case p.Borrowed && p.Idle > 1:
-		chance *= unwantedDiscount * unwantedDiscount
+		chance *= borrowedDiscount
 	case !p.Wanted && !p.Favoured:
 		chance *= unwantedDiscount
 	}
+	if p.Ahead > 0 && !p.Borrowed {
+		chance += cycleShare / float64(p.Ahead)
+	}
 	return chance * p.Stake
+}
+
+// Demand is how much a second of each call's wait counts for, if a slot that has any calls has so
+// many, weighted by its priority.
+func (p Prospect) Demand(calls float64) float64 {
+	if p.Ahead > 0 {
+		// No preload brings a rest back, so the predicted call counts in each slot until then.
+		p.Chance = max(p.Chance, 1/float64(1+p.Ahead))
+	}
+	p.Stake, p.Ahead, p.CalledNow = calls, 0, false
+	return p.Value()
 }

@@ -9,8 +9,6 @@ import (
 type leeway struct {
 	// grant is what it may hold, and mayRead what fits both the room and its own limit now.
 	grant, mayRead int64
-	// trim takes its rest even where its grant covers that.
-	trim bool
 }
 
 // move completes the function's order, and returns the bytes that this reads.
@@ -23,22 +21,31 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	if showing && !f.Untouched && order.Why == "" {
 		order.Why = IsGrowing
 	}
-	storm := t.faultLooks >= stormLooks && (t.faultRun >= stormFaults || t.faultRun >= urgentFaults && (checked || f.Exiting))
+	if node.Disk && !f.Untouched {
+		order.Alarm = uint32(t.alarm(node))
+	}
+	storm := t.faultLooks >= stormLooks && (t.faultRun >= max(stormFaults, t.alarm(node)) || t.faultRun >= urgentFaults && (checked || f.Exiting))
 	switch missing := min(leeway.grant-f.Held, f.Left); {
 	case f.Untouched || f.Moving:
-	case showing && t.unshown && missing+f.Unmapped > slack && missing <= leeway.mayRead:
-		order.Move, read, t.unshown = ShowHeap, max(0, missing), false
-	case f.Unfetched && !f.Asleep && missing > slack && missing <= leeway.mayRead:
-		order.Move, read = FetchWorkingSet, missing
+	case showing && !now.Before(t.readAgain) && missing+f.Unmapped > slack && missing <= leeway.mayRead:
+		order.Move, read, t.readAgain = ShowHeap, max(0, missing), now.Add(firstPause)
+	case f.Unfetched && !f.Asleep && !now.Before(t.readAgain) && missing > slack && missing <= leeway.mayRead:
+		order.Move, read, t.readAgain = FetchWorkingSet, missing, now.Add(firstPause)
 	case storm && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
 		order.Move, read, t.faultLooks, t.faultRun, t.calm = FetchHeap, f.Swapped, 0, 0, now.Add(2*settle)
 		t.bounds()[heap].bytes = cmp.Or(t.bounds()[heap].bytes, f.heapInRAM())
+	case f.missesRest(now, node) && !order.Pressed && f.Swapped <= min(missing, leeway.mayRead):
+		if order.Move, read, t.stepped = Refill, f.Swapped, now; !node.Disk {
+			order.Move = ShowHeap
+		}
 	case f.Exiting || showing && !order.Pressed || !f.Asleep && !order.Load && !f.InUse:
 		// The last of these is about to fall asleep.
+	case f.ReadWhole && !f.Asleep && !node.KeepWarm && !f.Huge && t.tried(now) && !now.Before(t.calm):
+		order.Move, t.stride = DropUnused, 0
 	default:
 		switch next := f.shrink(now, node, leeway, order.Pressed); {
 		case next.move == Stay:
-		case f.ReadWhole && (checked || !order.Pressed):
+		case f.ReadWhole && (checked || !order.Pressed || !f.Asleep && !f.Huge && f.Unmapped > worthAStep):
 			if order.Move, t.stride = DropUnused, 0; f.Unmapped > share(f.Heap, unusedShare) {
 				t.bounds()[t.step.part].lengthen(now, stormPauses)
 			}
@@ -50,29 +57,50 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	return read
 }
 
+// isSettled is true of a sleeper that nobody checks, and that has no leak to be shown.
+func (f *Function) isSettled(now time.Time) bool {
+	t := &f.Track
+	return f.Asleep && !f.Exiting && now.Sub(t.fell) > blame && now.Sub(t.checked) > longestGap && now.Sub(t.showUntil) > showFor
+}
+
+// missesRest tells whether its rest is worth reading back, by the faults so far and those of the next call.
+// With no call to go by, a predicted one gets everything, as in a sleeper's first preload.
+func (f *Function) missesRest(now time.Time, node Node) bool {
+	t := &f.Track
+	missed := t.missed+int64(t.misses) >= t.faultsWorth(node, slowAlarmPages) || f.Answers == 0 && f.NextCall > 0
+	return missed && node.KeepWarm && f.Wanted && !f.Asleep && !f.Untouched && f.Swapped > share(f.Whole, firstStride) && now.Sub(t.stepped) > firstPause
+}
+
 // shrink returns how to take memory now.
 func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool) step {
 	t := &f.Track
 	bound, checked, least := t.bounds()[all], t.isChecked(now), f.Fixed
 	if !f.Asleep {
 		least += f.WorkingSet
+	} else {
+		least += f.Spared
 	}
 	known, over := max(least, bound.bytes), pressed && f.Held-leeway.grant > slack
 	regrown, unobserved := f.Held-known > max(slack, share(known, regrownShare)), f.Asleep && !checked
 	affordable := t.paid.Sub(now) <= timeToEarn(2*f.Whole) && node.thrift() < 1
 	switch {
-	case over && !checked:
+	case over && !checked && (!unobserved || f.Held-leeway.grant > 4*slack):
 		return step{move: Shrink, target: max(leeway.grant, f.Held-share(f.Held, longestStride))}
 	case !t.tried(now):
 		// Steps that are further apart than a health check leave its pages to the LRU.
-	case over:
+	case over && checked:
 		return f.longestStep(now, leeway.grant, 0)
-	case now.Before(t.calm) || !f.Asleep && (!leeway.trim || f.Huge || node.thrift() > 0):
+	case now.Before(t.calm) || t.awaitsCall() || !f.Asleep && (node.KeepWarm || f.Huge || node.thrift() > 0):
 	case regrown && unobserved && !affordable:
 		return step{move: DropClean, target: known}
-	case !affordable || f.Held-least <= slack:
+	case !affordable || f.Held-least <= slack || !f.Asleep && f.WorkingSet > 0 && f.Held-least < worthAStep:
 	case !unobserved:
 		return f.longestStep(now, least, regrownShare)
+	case f.Held-least < worthAStep && (node.KeepWarm || now.Sub(t.fell) > blame) && now.Sub(t.stepped) < max(longestPause, t.stepped.Sub(t.fell)):
+	case f.Spared > 0:
+		if regrown && f.Held-known > worthAStep {
+			return step{move: Empty, target: known}
+		}
 	case regrown:
 		return step{move: Shrink, target: known}
 	case !now.Before(bound.until):
@@ -84,17 +112,17 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 // longestStep takes from the part that has the most to give. The stride shortens as a part becomes a
 // small share of its whole, where more of what is taken is in use.
 func (f *Function) longestStep(now time.Time, least int64, tolerated float64) (longest step) {
-	parts, most := []part{all}, int64(0)
-	if f.Track.isChecked(now) {
-		parts = []part{heap, files}
-	}
-	for _, part := range parts {
+	most := int64(0)
+	for part := range partCount {
+		if (part == all) == f.Track.isChecked(now) {
+			continue
+		}
 		bound, size := f.Track.bounds()[part], f.sizes()[part]
 		whole := [...]int64{all: 2 * max(f.Whole, f.Held), heap: f.Heap, files: 2 * (f.Whole - f.Heap)}[part]
 		bytes := max(primer, share(size, min(f.Track.stride, float64(size)/float64(max(1, whole)))))
 		if size-bound.bytes > max(slack, share(bound.bytes, tolerated)) {
 			bytes = min(bytes, size-bound.bytes)
-		} else if now.Before(bound.until) || size <= slack {
+		} else if bound.holds(now, f.Reading) || size <= slack {
 			continue
 		}
 		if bytes > most {

@@ -7,13 +7,15 @@
 // only once a caller waits, so that is all that is decided here.
 //
 // A function has three tiers. Its floor is what its checks and timers keep using, and stays. Its
-// working set is what a call needs. Everyone's rest goes before anyone's working set. Nobody can
-// tell where a tier ends, so memory is taken in steps for as long as no harm shows.
+// working set is what every call needs, and its rest what some may. Tiers go in the order of the wait
+// that they save for each byte. Nobody can tell where a tier ends, so memory is taken in steps for
+// as long as no harm shows.
 //
 // The planner has no I/O and no clock.
 package planner
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -28,13 +30,17 @@ const (
 	bytesPerFault, stepFaults = 32 << 10, 128
 	// After so many steps in a row whose memory came back or never left, the end is reached too.
 	vainSteps = 3
-	// Harm within blame of a step is put down to it. With no checks, a sleeper's timers get settle to show theirs.
+	// Harm within blame of a step, or of an awake function's next call, is put down to it. With no checks,
+	// a sleeper's timers get settle to show theirs. A pause also lasts for one call to each settle of it.
 	blame, settle = 30 * time.Second, time.Second
 	// After harm no step goes below that size for a pause, which doubles while the size stays the same.
 	// A bulk read makes it stormPauses times as long, if it leaves an unusedShare of the heap unused.
 	firstPause, longestPause, stormPauses, unusedShare = 5 * time.Second, 10 * time.Minute, 4, 1.0 / 4
 	// What has regrown is taken again, pause or not, once it is a regrownShare above that size.
 	regrownShare = 1.0 / 8
+	// A step costs processor time, and a collector soon undoes it. So once a sleeper has settled, or with
+	// KeepWarm, less than worthAStep is taken only after ever longer times, and never of what is just above a working set.
+	worthAStep = 8 << 20
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
@@ -43,11 +49,33 @@ const (
 	// Until it is known, a working set is taken for a guessedShare of the function.
 	guessedShare = 1.0 / 4
 
+	// Until calls have shown how often they miss the rest, they are taken to do so guessedMisses times.
+	// That fades after trustedCalls, since finding out costs one call and serves all later ones. No call
+	// waits for longer than mostMisses take, since it then gets the rest in bulk.
+	guessedMisses, trustedCalls, mostMisses = 512, 16, 1024
+	// A fault costs faultWork beside the disk's request.
+	faultWork = 60 * time.Microsecond
+	// A caller who has waited for one page in alarmPages of those in swap, and at least for urgentFaults,
+	// gets them all in bulk. On a disk that takes longer than quickMiB for one, its own faults would queue
+	// behind that read. There it is one in fewer, down to slowAlarmPages, which cost half as much as the read.
+	// That is also so for swap in RAM, and where nobody waits for the read. A heap that lies in many pieces
+	// waits for as many faults as take the time of its requests.
+	alarmPages, quickMiB, slowAlarmPages = 128, 1500 * time.Microsecond, 24
+
 	// Room for a wake is kept free, but at most a spareShare of all. Under a cgroup's limit it is at
 	// least a marginShare, or the kernel would always act first.
 	spareShare, marginShare = 1.0 / 8, 1.0 / 32
-	// A sleeper must be worth this many times as much as what it displaces, which pays for the writes.
+	// What is out must be worth this many times as much as what it displaces, which pays for the moves.
 	displacing = 2
+
+	// The disk may take a wakeShare of the processor time of a function's start over its wake. No
+	// container starts within quickestStart. A task that was older than young when the agent came has done
+	// much else, so its start is taken for no more than usualStart, and perHeapMiB to build its heap.
+	wakeShare, quickestStart      = 0.5, 250 * time.Millisecond
+	young, usualStart, perHeapMiB = 10 * time.Minute, 500 * time.Millisecond, 2 * time.Millisecond
+	// A sleep must last leastSleeps times as long as its wake keeps the disk, and ever longer as paging
+	// comes to take mostLoad of the disk's time.
+	leastSleeps, mostLoad = 10, 0.5
 
 	// Between a sleep and a wake, a function may write twice its size and then so many bytes a second: 0.7 GB a day.
 	writesPerSecond = 8 << 10
@@ -66,10 +94,13 @@ const (
 	// recencyChance, divided by the idle slots, is added to every chance. Where a policy gives all
 	// functions the same chance, or none, recency and cost still tell them apart.
 	recencyChance = 1e-3
+	// A sleep that ends in a preload keeps no caller waiting. Its writes and reads count for a cycleShare of a wake.
+	cycleShare = 0.1
 	// repeatChance is the least chance of another call in a slot that has had one.
 	repeatChance = 1.0 / 3
-	// unwantedDiscount puts what is merely kept warm behind what the policy asks for.
-	unwantedDiscount = 1e-3
+	// unwantedDiscount puts what is merely kept warm behind what the policy asks for, and
+	// borrowedDiscount what only a peer asks for behind both.
+	unwantedDiscount, borrowedDiscount = 1.0 / 4, 1e-6
 )
 
 // Node is what all functions share.
@@ -80,6 +111,9 @@ type Node struct {
 	KeepWarm bool
 	// Disk is unset for swap in RAM, where a bulk read gains nothing.
 	Disk bool
+	// Request and MiB are what each adds to a read there, and Load the share of its time that paging takes.
+	Request, MiB time.Duration
+	Load         float64
 	// WriteBudget is what may be written in a day, or zero for no limit, and WritesLeft what may be now.
 	WriteBudget, WritesLeft int64
 }
@@ -92,8 +126,11 @@ type Reading struct {
 	Held, Fixed, Whole int64
 	// Heap is in RAM or Swapped, and includes shared memory. What is Unmapped is in RAM, and yet in no RSS.
 	Heap, Swapped, Unmapped int64
-	// WorkingSet is zero until it is learned.
-	WorkingSet int64
+	// Pieces is how many requests it takes to read what is Swapped.
+	Pieces int64
+	// WorkingSet is zero until it is learned. Its Spared part stays in a sleep, and the disk takes Wake over the rest.
+	WorkingSet, Spared int64
+	Wake               time.Duration
 	// Left is how much more its own limit lets it hold.
 	Left int64
 	// Huge is set while it has transparent huge pages, which come back from swap in pieces.
@@ -124,25 +161,27 @@ type Function struct {
 	Pools []int
 	// Wanted is the policy's wish. Lingers keeps it loaded after that, while there is room.
 	Wanted, Lingers bool
-	// Value is the Prospect's.
-	Value float64
-	// NextCall is how far ahead a call is predicted, or zero.
-	NextCall time.Duration
+	// Value and Demand are the Prospect's.
+	Value, Demand float64
+	// NextCall is how far ahead a call is predicted, and Lull how far its chance alone puts one. Zero is never.
+	NextCall, Lull time.Duration
 }
 
 // Move is one piece of paging.
 type Move string
 
-// The moves. DropClean frees what needs no write. FetchHeap reads all in bulk, and DropUnused frees
-// what then went unused. ShowHeap reads and maps all, so that it counts in the RSS.
+// The moves. Empty frees all that is not spared. DropClean frees what needs no write. FetchHeap reads all in bulk, and DropUnused frees
+// what then went unused. Refill is the same read with nobody waiting. ShowHeap reads and maps all, so that it counts in the RSS.
 const (
 	Stay            Move = ""
 	Shrink          Move = "shrink"
 	ShrinkHeap      Move = "shrink the heap"
+	Empty           Move = "empty"
 	DropClean       Move = "drop clean pages"
 	DropUnused      Move = "drop unused pages"
 	FetchWorkingSet Move = "fetch the working set"
 	FetchHeap       Move = "fetch the heap"
+	Refill          Move = "bring back the rest"
 	ShowHeap        Move = "map the heap"
 )
 
@@ -155,6 +194,7 @@ const (
 	KeptWarm  Reason = "it is kept warm until its memory is needed"
 	NoWrites  Reason = "the day's budget for writes to swap, swap_writes_per_day, is spent"
 	ShortNap  Reason = "so short a sleep is not worth its writes, with under half of swap_writes_per_day left"
+	SlowDisk  Reason = "so short a sleep is not worth the time that it takes of the swap disk"
 	IsGrowing Reason = "it keeps growing, so it is left whole for a minute, for whatever watches its size"
 )
 
@@ -169,7 +209,9 @@ type Order struct {
 	Bytes  int64
 	// AsleepBytes is the size to shrink to at once if it falls asleep.
 	AsleepBytes int64
-	Track       Track
+	// Alarm is the number of faults after which a caller gets the whole heap, or zero for none.
+	Alarm uint32
+	Track Track
 }
 
 // Plan has an order for each function.
@@ -177,23 +219,25 @@ type Plan struct {
 	Orders []Order
 	// Room is what a further preload may count on: all but the floors and what is wanted or in use.
 	Room int64
-	// Hurry asks for the next plan soon.
-	Hurry bool
+	// Hurry asks for the next plan soon. With Rest it can wait, since all are asleep and left alone.
+	Hurry, Rest bool
 }
 
 // Make plans for one moment. It changes nothing that it is given.
 func Make(now time.Time, node Node, functions []Function) Plan {
-	functions = slices.Clone(functions)
-	plan := Plan{Orders: make([]Order, len(functions))}
+	plan := Plan{Orders: make([]Order, len(functions)), Rest: len(functions) > 0}
 	claims, room, spare := make([]Claim, len(functions)), slices.Clone(node.Free), make([]int64, len(node.Free))
-	for at := range functions {
-		f, order := &functions[at], &plan.Orders[at]
+	for at, f := range functions {
+		order := &plan.Orders[at]
 		f.Track.follow(now, f.Reading)
+		order.Track = f.Track
 		order.Load, order.Why = f.candidacy(node)
-		claims[at] = f.claim(now, order.Load && !f.Overruled)
+		claims[at] = f.claim(now, node, order.Load && !f.Overruled)
 		for pool := range claims[at].pools {
 			if room[pool] += f.Held; f.Asleep {
 				spare[pool] = max(spare[pool], f.Track.awakeBytes-f.Held)
+			} else if node.KeepWarm {
+				spare[pool] = max(spare[pool], f.Swapped)
 			}
 		}
 	}
@@ -205,10 +249,9 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 	}
 	plan.Room = room[0] + spare[0]
 	grants, free := Allot(room, claims), slices.Clone(node.Free)
-	short := slices.ContainsFunc(grants, func(g Grant) bool { return !g.Fits })
-	for at := range functions {
-		f, claim, grant, order := &functions[at], claims[at], grants[at], &plan.Orders[at]
-		if order.Load && !grant.Fits {
+	for at, f := range functions {
+		claim, grant, order := claims[at], grants[at], &plan.Orders[at]
+		if f.Track = order.Track; order.Load && !grant.Fits {
 			order.Load, order.Why = false, NoRoom
 		}
 		if plan.Room -= claim.Floor; claim.Firm || f.Wanted && order.Load {
@@ -219,26 +262,39 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 			mayRead, order.Pressed = min(mayRead, free[pool]), order.Pressed || node.Free[pool] < spare[pool]
 		}
 		order.Pressed = order.Pressed || order.Why == NoRoom
-		read := f.move(now, node, leeway{grant: grant.Bytes, mayRead: mayRead, trim: !node.KeepWarm || short}, order)
+		read := f.move(now, node, leeway{grant: grant.Bytes, mayRead: mayRead}, order)
 		for pool := range claim.pools {
 			free[pool] -= read
 		}
+		plan.Rest = plan.Rest && f.isSettled(now) && !order.Load && order.Move == Stay
 		plan.Hurry = plan.Hurry || f.Track.faultLooks > 0 || order.Pressed && !f.Asleep && !order.Load && !f.Untouched
 	}
 	return plan
+}
+
+// WakeWithin is how long the disk may take over a wake. It takes a task's processor time at its first
+// answer, its age when the agent came, and its size.
+func WakeWithin(start, age time.Duration, whole int64) time.Duration {
+	if age > young {
+		start = min(start, usualStart+perHeapMiB*time.Duration(whole>>20))
+	}
+	return max(quickestStart, time.Duration(wakeShare*float64(start)))
 }
 
 func share(bytes int64, part float64) int64 { return int64(float64(bytes) * part) }
 
 // candidacy tells whether the function would be loaded if there were room.
 func (f *Function) candidacy(node Node) (bool, Reason) {
-	thrift := node.thrift()
+	thrift, sleep := node.thrift(), cmp.Or(f.NextCall, f.Lull)
 	switch {
 	case f.Wanted || f.Asleep:
 		return f.Wanted, ""
 	case f.Lingers:
 		return true, KeptWarm
-	case f.Stops || node.WriteBudget == 0:
+	case f.Stops:
+	case sleep > 0 && float64(sleep)*(1-node.Load/mostLoad) < float64(leastSleeps*f.Wake):
+		return true, SlowDisk
+	case node.WriteBudget == 0:
 	case node.WritesLeft <= f.heapInRAM():
 		return true, NoWrites
 	case f.NextCall > 0 && f.NextCall < time.Duration(float64(dearestSleep)*thrift):
@@ -255,7 +311,7 @@ func (n Node) thrift() float64 {
 	return max(0, 1-2*float64(n.WritesLeft)/float64(n.WriteBudget))
 }
 
-func (f *Function) claim(now time.Time, candidate bool) Claim {
+func (f *Function) claim(now time.Time, node Node, candidate bool) Claim {
 	t := &f.Track
 	claim := Claim{Floor: min(f.Held, max(f.Fixed, t.floor[all].bytes)), Value: f.Value, Firm: !f.Asleep && (f.InUse || f.Untouched), Pools: f.Pools}
 	if f.Untouched || f.Exiting {
@@ -265,11 +321,21 @@ func (f *Function) claim(now time.Time, candidate bool) Claim {
 	}
 	if claim.WorkingSet = claim.Floor; candidate || claim.Firm {
 		claim.WorkingSet = max(claim.Floor, t.awakeBytes)
+	} else if f.Asleep {
+		claim.WorkingSet = min(f.Held, claim.Floor+f.Spared)
 	}
 	if claim.Whole = claim.WorkingSet; f.Asleep {
 		claim.Value /= displacing
 	} else if candidate || claim.Firm {
 		claim.Whole = max(claim.Whole, f.Held)
+		counted := float64(claim.Whole - claim.WorkingSet)
+		if more := f.Held + min(f.Swapped, max(0, f.Left)) - claim.Whole; more > 0 && f.missesRest(now, node) {
+			claim.Whole, counted = claim.Whole+more, counted+float64(more)/displacing
+		}
+		// What is in RAM and has no copy in swap would have to be written as well.
+		rest := max(1, f.Whole-claim.WorkingSet)
+		dirty := max(0, 1-float64(t.mostSwapped)/float64(rest))
+		claim.RestValue = f.Demand * t.misses * (node.Request + faultWork).Seconds() * (1 + (displacing-1)*dirty) * counted / float64(rest)
 	}
 	if now.Before(t.showUntil) && !f.Untouched {
 		claim.Whole, claim.Urgent = max(claim.Whole, f.Held+min(f.Swapped, max(0, f.Left))), true

@@ -20,11 +20,12 @@ func drawMiB(t *rapid.T, most int64, name string) int64 {
 
 func rarely(t *rapid.T, name string) bool { return rapid.IntRange(0, 5).Draw(t, name) == 5 }
 
-func TestAllotmentsFitAndGoByTier(t *testing.T) {
+func TestAllotmentsFitAndGoByWorth(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		room := []int64{drawMiB(t, 600, "node"), drawMiB(t, 300, "cgroup")}
 		claims := rapid.SliceOfN(rapid.Custom(func(t *rapid.T) Claim {
 			c := Claim{Floor: drawMiB(t, 10, "floor"), Value: rapid.Float64Range(0, 1).Draw(t, "value"), Firm: rarely(t, "firm"), Urgent: rarely(t, "urgent")}
+			c.RestValue = rapid.Float64Range(0, 1).Draw(t, "value of the rest")
 			c.WorkingSet = c.Floor + drawMiB(t, 50, "working set")
 			if c.Whole = c.WorkingSet + drawMiB(t, 100, "rest"); rapid.Bool().Draw(t, "in the cgroup") {
 				c.Pools = []int{1}
@@ -48,12 +49,20 @@ func TestAllotmentsFitAndGoByTier(t *testing.T) {
 			}
 		}
 		for at, c := range claims {
-			fitsBesideNoRest := true
-			for pool := range c.pools {
-				fitsBesideNoRest = fitsBesideNoRest && needed[pool]+c.WorkingSet-c.Floor <= room[pool]
+			// taken leaves out the rests that are worth less than its working set.
+			taken, fits := needed, true
+			for other, o := range claims {
+				if rest := grants[other].Bytes - o.WorkingSet; rest > 0 && (o.Urgent || o.RestValue/float64(o.Whole-o.WorkingSet) >= c.Value/float64(max(1, c.WorkingSet-c.Floor))) {
+					for pool := range o.pools {
+						taken[pool] += rest
+					}
+				}
 			}
-			if !grants[at].Fits && fitsBesideNoRest {
-				t.Fatalf("%+v gave way to someone's rest", c)
+			for pool := range c.pools {
+				fits = fits && taken[pool]+c.WorkingSet-c.Floor <= room[pool]
+			}
+			if !grants[at].Fits && fits {
+				t.Fatalf("%+v gave way to a rest that is worth less", c)
 			}
 		}
 	})
@@ -105,7 +114,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 					"what is wanted and in use stays":            f.Wanted && f.InUse && !f.Asleep && !order.Load,
 					"a wish is refused with a reason":            f.Wanted && !order.Load && order.Why != NoRoom,
 					"a bulk read fits the function's limit":      order.Move == FetchHeap && f.Swapped > f.Left,
-					"reads need room":                            slices.Contains([]Move{FetchWorkingSet, FetchHeap, ShowHeap}, order.Move) && (node.Free[0] <= 0 || bulk > node.Free[0]),
+					"reads need room":                            slices.Contains([]Move{FetchWorkingSet, FetchHeap, Refill, ShowHeap}, order.Move) && (node.Free[0] <= 0 || bulk > node.Free[0]),
 				} {
 					if broken {
 						t.Fatalf("broken: %s\n%+v\n%+v", promise, f.Reading, order)
@@ -152,7 +161,13 @@ func TestALeakIsShownItsSizeBeforeItHasGrownByAThird(t *testing.T) {
 			case Shrink:
 				f.Held, f.Unmapped = order.Bytes, max(0, f.Unmapped-(f.Held-order.Bytes))
 			case ShowHeap:
-				f.Held, f.Unmapped = f.Heap, 0
+				// A wake or an alarm may come between an order and its doing.
+				if rapid.Bool().Draw(t, "lost") {
+					order = Make(now.Add(firstPause), Node{Free: []int64{1 << 40}, Disk: true}, []Function{f}).Orders[0]
+				}
+				if f.Track = order.Track; order.Move == ShowHeap {
+					f.Held, f.Unmapped = f.Heap, 0
+				}
 			}
 			if seen = max(seen, f.Held-f.Unmapped); f.Heap > seen*4/3 {
 				t.Fatalf("it has %d MiB, and has seen %d", f.Heap/mib, seen/mib)
@@ -210,4 +225,81 @@ func TestACheckedSleepersHeapIsReadWithinTwoSecondsOfACollectionAndNeverForItsFi
 			t.Fatalf("read in bulk: %t", read)
 		}
 	})
+}
+
+func TestASleepMustBeWorthItsTimeOnTheDisk(t *testing.T) {
+	for _, c := range []struct {
+		wake, nextCall, lull time.Duration
+		load                 float64
+		sleeps               bool
+	}{
+		{50 * time.Millisecond, 3 * time.Second, 0, 0, true},
+		{time.Second, 3 * time.Second, time.Hour, 0, false},
+		{time.Second, 0, 3 * time.Second, 0, false},
+		{time.Second, time.Minute, 0, 0, true},
+		{time.Second, time.Minute, 0, 0.45, false},
+		{time.Second, 0, 0, 0.45, true},
+	} {
+		idle := Function{Reading: Reading{Held: 80 * mib, Whole: 80 * mib, Heap: 80 * mib, Wake: c.wake}, NextCall: c.nextCall, Lull: c.lull}
+		order := Make(time.Unix(1e9, 0), Node{Free: []int64{1 << 40}, Disk: true, Load: c.load}, []Function{idle}).Orders[0]
+		if order.Load == c.sleeps || (order.Why == SlowDisk) == c.sleeps {
+			t.Errorf("%+v: %+v", c, order)
+		}
+	}
+}
+
+func TestACallerFaultsForLongerBeforeAScatteredHeapIsRead(t *testing.T) {
+	const pages = 64 * mib / page
+	alarm := func(pieces int64) uint32 {
+		f := Function{Reading: Reading{Asleep: true, Whole: 64 * mib, Heap: 64 * mib, Swapped: 64 * mib, Pieces: pieces}}
+		return Make(time.Unix(1e9, 0), Node{Free: []int64{1 << 40}, Disk: true, Request: faultWork}, []Function{f}).Orders[0].Alarm
+	}
+	if inOrder, scattered := alarm(100), alarm(pages); inOrder != pages/alarmPages || scattered != pages/2 {
+		t.Errorf("it rings after %d faults, and after %d when scattered", inOrder, scattered)
+	}
+}
+
+func TestARestComesBackOnlyIfCallsMissItAndThereIsRoom(t *testing.T) {
+	for _, c := range []struct {
+		misses, free       int64
+		keepWarm, refilled bool
+	}{{15, 1 << 40, true, true}, {0, 1 << 40, true, false}, {15, 30 * mib, true, false}, {15, 1 << 40, false, false}} {
+		f := Function{Reading: Reading{Asleep: true, Held: 20 * mib, Whole: 80 * mib, Heap: 80 * mib, Swapped: 60 * mib, WorkingSet: 20 * mib, Left: 1 << 40}, Wanted: true, Value: 0.1, Demand: 1e-3}
+		refilled, now := false, time.Unix(1e9, 0)
+		for range 60 {
+			order := Make(now, Node{Free: []int64{c.free}, Disk: true, KeepWarm: c.keepWarm}, []Function{f}).Orders[0]
+			now, f.Track, f.Asleep, refilled = now.Add(time.Second), order.Track, false, refilled || order.Move == Refill
+			f.Calls, f.Answers, f.Faults = f.Calls+1, f.Answers+1, f.Faults+c.misses
+		}
+		if refilled != c.refilled {
+			t.Errorf("%+v: refilled is %t", c, refilled)
+		}
+	}
+}
+
+func TestAFirstPredictedCallFindsWhatTheKernelTook(t *testing.T) {
+	for _, c := range []struct {
+		nextCall time.Duration
+		answers  uint64
+		free     int64
+		refilled bool
+	}{{time.Second, 0, 1 << 40, true}, {0, 0, 1 << 40, false}, {time.Second, 1, 1 << 40, false}, {time.Second, 0, 30 * mib, false}} {
+		f := Function{Wanted: true, NextCall: c.nextCall, Value: 0.1, Demand: 1}
+		f.Reading = Reading{Held: 20 * mib, Whole: 80 * mib, Heap: 80 * mib, Swapped: 60 * mib, Pieces: 8000, Left: 1 << 40, Calls: c.answers, Answers: c.answers}
+		node, now := Node{Free: []int64{c.free}, Disk: true, KeepWarm: true}, time.Unix(1e9, 0)
+		f.Track = Make(now, node, []Function{f}).Orders[0].Track
+		if order := Make(now.Add(time.Minute), node, []Function{f}).Orders[0]; (order.Move == Refill) != c.refilled {
+			t.Errorf("%+v: got the move %q", c, order.Move)
+		}
+	}
+}
+
+func TestKeepWarmLeavesAnEmptiedSleeperItsLastFewPages(t *testing.T) {
+	for keepWarm, want := range map[bool]Move{false: Shrink, true: Stay} {
+		f := Function{Reading: Reading{Asleep: true, Held: 5 * mib, Whole: 80 * mib, Heap: 80 * mib, Swapped: 76 * mib, Left: 1 << 40}}
+		node := Node{Free: []int64{1 << 40}, Disk: true, KeepWarm: keepWarm}
+		if order := Make(time.Unix(1e9, 0), node, []Function{f}).Orders[0]; order.Move != want {
+			t.Errorf("with keep_warm %t: got the move %q, want %q", keepWarm, order.Move, want)
+		}
+	}
 }

@@ -61,9 +61,18 @@ func TestScenariosSettle(t *testing.T) {
 			return max(200, 1400-int64(at/time.Second)*2) * mib
 		}, keepWarm: true, wait: 0.5, moves: 6, held: 200},
 		"slow swap": {functions: mixed, limit: fixed(200), disk: cloudDisk, keepWarm: true, wait: 0.5, moves: 6, held: 200},
+		"room for half of the rests that calls miss": {functions: func() []*modelled {
+			return many(8, func(int) *modelled { return function(60, 10, 0, modelled{period: 2 * time.Second, strays: 20}) })
+		}, limit: fixed(400), keepWarm: true, wait: 1.1, moves: 1, held: 400},
 		"a busy function's rest": {functions: func() []*modelled {
 			return []*modelled{function(60, 20, 0, modelled{period: 2 * tick})}
 		}, limit: fixed(unlimited), wait: 1.05, moves: 0.5, held: 25},
+		"the rest of a function that is called each minute": {functions: func() []*modelled {
+			return []*modelled{function(20, 20, 0, modelled{period: time.Minute, keptFor: time.Hour})}
+		}, limit: fixed(unlimited), wait: 2, moves: 0.1, held: 25},
+		"the same with a health check": {functions: func() []*modelled {
+			return []*modelled{function(20, 12, 8, modelled{period: time.Minute, keptFor: time.Hour, checkEvery: 2 * time.Second})}
+		}, limit: fixed(unlimited), wait: 2, moves: 0.5, held: 25, checkFaults: 400},
 		"a collector": {functions: func() []*modelled {
 			return []*modelled{function(60, 20, 0, modelled{collectEvery: 2 * time.Minute})}
 		}, limit: fixed(unlimited), wait: 1, moves: 1.5, held: 20},

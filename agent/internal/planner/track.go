@@ -10,10 +10,21 @@ type Track struct {
 	floor, need [partCount]bound
 	// awakeBytes is the best guess at its floor and working set together.
 	awakeBytes int64
+	// misses is the faults of a call while much of its rest is out, and missed all since its rest was
+	// last in or taken. mostSwapped has had a copy in swap.
+	misses              float64
+	missed, mostSwapped int64
+	// pieces follows the reading's when that rises or halves, so that the alarm is not set anew at each fault.
+	pieces int64
+	// bulk is set from a bulk read until that has been undone, and answersBefore is the count as it came.
+	bulk          bool
+	answersBefore uint64
 
-	step   step
-	stride float64
-	vain   int
+	// fell is when it last fell asleep, and stepped when memory was last taken or its rest read back.
+	fell, stepped time.Time
+	step          step
+	stride        float64
+	vain          int
 	// paid is when all that it has written will have been earned.
 	paid time.Time
 
@@ -32,7 +43,9 @@ type Track struct {
 	// shown is the largest heap that it has been seen with whole, and within when it was last near that.
 	shown             int64
 	within, showUntil time.Time
-	grew, unshown     bool
+	grew              bool
+	// A read may be lost to a wake, or lack room, so it is ordered again from readAgain on.
+	readAgain time.Time
 }
 
 // part is what a step takes from. The kernel takes its share of the files however much they are used,
@@ -50,9 +63,10 @@ const (
 type bound struct {
 	bytes int64
 	until time.Time
-	// pause was last set for harm at harmed bytes.
+	// pause was last set for harm at harmed bytes, after so many calls.
 	pause  time.Duration
 	harmed int64
+	calls  uint64
 }
 
 // step is a shrink. The last is kept for as long as harm can be put down to it.
@@ -67,6 +81,14 @@ type step struct {
 }
 
 func (r Reading) uses() uint64 { return r.Calls + r.Probes + r.Chores }
+
+// workingSet is what it holds with only that in RAM, or a guess.
+func (r Reading) workingSet() int64 {
+	if r.WorkingSet > 0 {
+		return r.Fixed + r.WorkingSet
+	}
+	return share(r.Whole, guessedShare)
+}
 
 func (r Reading) heapInRAM() int64 { return r.Heap - r.Swapped }
 
@@ -92,14 +114,14 @@ func (t *Track) bounds() *[partCount]bound {
 // follow takes a new reading.
 func (t *Track) follow(now time.Time, r Reading) {
 	if t.looked.IsZero() || r.Task != t.last.Task {
-		*t = Track{last: r, looked: now, awakeBytes: t.awakeBytes, step: step{uses: r.uses()}}
+		*t = Track{last: r, looked: now, fell: now, stepped: now, awakeBytes: t.awakeBytes, misses: guessedMisses, step: step{uses: r.uses()}}
 	}
 	last, harmed := t.last, r.harmedSince(t.last, now.Sub(t.looked), 0)
 	t.last, t.looked = r, now
 	if r.Asleep != last.Asleep || r.Asleep && r.Calls != last.Calls {
-		t.need, t.paid, t.step = [partCount]bound{}, now, step{uses: r.uses()}
+		t.need, t.paid, t.readAgain, t.step = [partCount]bound{}, now, now, step{uses: r.uses()}
 		if r.Asleep {
-			t.step = step{from: r, target: r.Held, began: now}
+			t.step, t.fell, t.stepped = step{from: r, target: r.Held, began: now}, now, now
 		}
 	}
 	t.paid = later(t.paid, now).Add(timeToEarn(r.Written - last.Written))
@@ -115,15 +137,16 @@ func (t *Track) follow(now time.Time, r Reading) {
 		// The kernel may already have taken some of it again.
 		t.need[all].bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
 	}
+	t.followRest(now, last, r)
 	t.followChecks(now, last, r)
 	t.followGrowth(now, r)
 	t.judge(now, r)
 
-	guess := share(r.Whole, guessedShare)
-	if r.WorkingSet > 0 {
-		guess = r.Fixed + r.WorkingSet
-	}
+	guess := r.workingSet()
 	switch {
+	case r.Asleep && r.WorkingSet == 0 && r.Swapped > 0:
+		// Its first wake reads the whole heap.
+		t.awakeBytes = r.Held + r.Swapped
 	case r.Asleep && t.awakeBytes > 0:
 	case r.Asleep || r.Moving && t.step.began.IsZero():
 		t.awakeBytes = guess
@@ -146,6 +169,57 @@ func later(a, b time.Time) time.Time {
 
 func timeToEarn(bytes int64) time.Duration {
 	return time.Duration(float64(bytes) / writesPerSecond * float64(time.Second))
+}
+
+// followRest leaves out a wake, whose faults are on the working set.
+func (t *Track) followRest(now time.Time, last, r Reading) {
+	if r.ReadWhole && !last.ReadWhole {
+		t.bulk, t.answersBefore = true, last.Answers
+	}
+	if r.Pieces > t.pieces || r.Pieces < t.pieces/2 {
+		t.pieces = r.Pieces
+	}
+	if t.mostSwapped = max(t.mostSwapped, r.Swapped); r.Asleep || last.Asleep {
+		if t.missed, t.bulk = 0, r.ReadWhole; r.WorkingSet > 0 {
+			t.misses = harmlessFaults
+		}
+		return
+	}
+	// After a bulk read, what is mapped is what calls have needed. Its undoing leaves what they are likely to.
+	if need := &t.need[all]; t.bulk && r.ReadWhole && r.Answers > t.answersBefore {
+		need.bytes = r.Held - r.Unmapped
+	} else if t.bulk {
+		need.bytes, t.bulk = r.Held, r.ReadWhole || r.Moving
+	}
+	calls, faults := r.Answers-last.Answers, r.Faults-last.Faults
+	switch {
+	case r.ReadWhole && !last.ReadWhole:
+		if t.missed = 0; faults >= urgentFaults {
+			t.misses, t.need[all].until = mostMisses, later(t.need[all].until, now.Add(firstPause))
+		}
+	case calls > 0 && r.ReadWhole:
+		t.misses = (t.misses + min(mostMisses, float64(max(0, last.Unmapped-r.Unmapped)/faultBytes)/float64(calls))) / 2
+	case calls > 0 && last.Swapped > slack && (last.Swapped > share(last.Heap, guessedShare) || faults > harmlessFaults*int64(calls)):
+		// What is still in RAM would be missed as much as what is out.
+		misses := min(mostMisses, float64(faults)/float64(calls)*max(1, float64(last.Whole-last.workingSet())/float64(last.Swapped)))
+		t.misses, t.missed = max(misses, (t.misses+misses)/2), t.missed+faults
+	default:
+		t.misses *= float64(trustedCalls+last.Answers) / float64(trustedCalls+r.Answers)
+	}
+}
+
+// alarm is the number of faults that are worth a read of the whole heap.
+func (t *Track) alarm(node Node) int64 {
+	pages := max(slowAlarmPages, alarmPages*quickMiB/max(node.MiB, quickMiB))
+	if !node.Disk {
+		pages = slowAlarmPages
+	}
+	return t.faultsWorth(node, int64(pages))
+}
+
+// faultsWorth is one for each so many pages of the heap, or those that take as long as its requests.
+func (t *Track) faultsWorth(node Node, pages int64) int64 {
+	return max(urgentFaults, t.mostSwapped/faultBytes/pages, t.pieces*int64(node.Request)/int64(node.Request+faultWork))
 }
 
 // followChecks lets what may be a call's doing keep a rhythm going, and no more.
@@ -179,7 +253,7 @@ func (t *Track) followGrowth(now time.Time, r Reading) {
 	case !t.grew:
 		t.shown, t.grew = r.Heap, true
 	default:
-		t.shown, t.showUntil, t.unshown = r.Heap, now.Add(showFor), true
+		t.shown, t.showUntil, t.readAgain = r.Heap, now.Add(showFor), now
 	}
 	t.within = now
 }
@@ -192,6 +266,8 @@ func (t *Track) judge(now time.Time, r Reading) {
 	}
 	if step.done.IsZero() {
 		step.done, step.uses = now, r.uses()
+	} else if t.awaitsCall() {
+		step.done = now
 	}
 	switch {
 	case step.move == DropClean || r.harmedSince(step.from, now.Sub(step.began), step.from.Held-step.target):
@@ -207,7 +283,9 @@ func (t *Track) judge(now time.Time, r Reading) {
 
 func (t *Track) halt(now time.Time) {
 	used, bounds := t.last, t.bounds()
-	used.Held, used.Swapped = used.Held-used.Unmapped, used.Swapped+used.Unmapped
+	if used.Asleep {
+		used.Held, used.Swapped = used.Held-used.Unmapped, used.Swapped+used.Unmapped
+	}
 	for _, part := range []part{all, t.step.part} {
 		if bounds[part].bytes = used.sizes()[part]; used.Asleep {
 			// The kernel reads far more than a fault needs, and the size before the step was enough.
@@ -218,7 +296,12 @@ func (t *Track) halt(now time.Time) {
 	if bound.lengthen(now, 2); bound.bytes >= 2*bound.harmed || 2*bound.bytes < bound.harmed {
 		bound.pause, bound.until = firstPause, now.Add(firstPause)
 	}
-	bound.harmed, t.step.began, t.stride, t.vain = bound.bytes, time.Time{}, firstStride/2, 0
+	bound.harmed, bound.calls, t.step.began, t.stride, t.vain = bound.bytes, used.Calls, time.Time{}, firstStride/2, 0
+}
+
+// holds tells whether the pause goes on. Each try costs an awake function a call, so there it takes calls as well as time.
+func (b bound) holds(now time.Time, r Reading) bool {
+	return now.Before(b.until) || !r.Asleep && r.Calls-b.calls < uint64(b.pause/settle)
 }
 
 func (b *bound) lengthen(now time.Time, times time.Duration) {
@@ -236,7 +319,7 @@ func (t *Track) take(now time.Time, next step) bool {
 		t.halt(now)
 		return false
 	}
-	next.from, next.began = t.last, now
+	next.from, next.began, t.stepped, t.missed = t.last, now, now, 0
 	t.step, t.stride = next, min(max(2*t.stride, firstStride), longestStride)
 	if known := t.bounds()[next.part].bytes; known > 0 && known < share(t.last.sizes()[next.part], 1-longestStride) {
 		// It need not feel its way back to a size that it has had.
@@ -244,6 +327,9 @@ func (t *Track) take(now time.Time, next step) bool {
 	}
 	return true
 }
+
+// awaitsCall is true of an awake function that has had none since its last step began. A check shows nothing of what a call needs.
+func (t *Track) awaitsCall() bool { return !t.last.Asleep && t.last.Calls == t.step.from.Calls }
 
 // tried tells whether the function has had the chance to miss what the last step took.
 func (t *Track) tried(now time.Time) bool {

@@ -42,6 +42,10 @@ type modelled struct {
 	timer                            bool
 	// from is when its calls begin, and phase shifts a timer's.
 	from, phase time.Duration
+	// strays is how many pages of its rest each call reads at random.
+	strays int64
+	// keptFor is how much longer than others the policy keeps it after a call.
+	keptFor time.Duration
 
 	reading  Reading
 	track    Track
@@ -147,7 +151,8 @@ func (w *world) call(m *modelled) {
 	if m.woken {
 		m.reading.WorkingSet = m.size[workingSet] + m.size[floor]
 	}
-	wait += time.Millisecond + time.Duration(w.use(m, workingSet, 1<<30))*w.disk.fault + w.enforce()
+	faults := w.use(m, workingSet, 1<<30) + w.use(m, rest, m.strays*(m.size[rest]-m.resident[rest])/max(1, m.size[rest]))
+	wait += time.Millisecond + time.Duration(faults)*w.disk.fault + w.enforce()
 	m.dirty, m.lastCall = min(m.held(), m.dirty+m.size[workingSet]/2), w.now
 	m.reading.Calls, m.reading.Answers, m.reading.Waited = m.reading.Calls+1, m.reading.Answers+1, m.reading.Waited+wait
 	w.calls, w.waited = w.calls+1, w.waited+wait
@@ -188,7 +193,7 @@ func (w *world) obey(m *modelled) {
 	case FetchWorkingSet:
 		w.fetch(m, workingSet)
 		m.reading.Unfetched = false
-	case FetchHeap, ShowHeap:
+	case FetchHeap, Refill, ShowHeap:
 		w.fetch(m, rest)
 		w.fetch(m, workingSet)
 	}
@@ -197,7 +202,7 @@ func (w *world) obey(m *modelled) {
 
 // demand is a policy that keeps a function for ten seconds, and loads a timer a second early.
 func (w *world) demand(m *modelled) Function {
-	f := Function{Reading: m.reading, Track: m.track, Pools: []int{1}, Lingers: w.keepWarm, Wanted: w.now-m.lastCall < 10*time.Second}
+	f := Function{Reading: m.reading, Track: m.track, Pools: []int{1}, Lingers: w.keepWarm, Wanted: w.now-m.lastCall < 10*time.Second+m.keptFor}
 	f.Held, f.Whole, f.Heap, f.Swapped, f.Left = m.held(), m.whole(), m.whole(), m.whole()-m.held(), 1<<50
 	f.Moving, f.InUse = m.order.Move != Stay, w.now-m.lastCall < 5*tick && m.reading.Calls > 0
 	prospect := Prospect{Idle: int64((w.now - m.lastCall) / time.Second), Stake: 0.1}
@@ -209,8 +214,14 @@ func (w *world) demand(m *modelled) Function {
 			prospect.Chance = 1
 		}
 	}
-	prospect.Wanted = f.Wanted
-	f.Value = prospect.Value()
+	if m.timer {
+		prospect.Ahead = int64((m.period - (w.now+m.phase)%m.period) / time.Second)
+	}
+	if prospect.Wanted = f.Wanted; m.strays > 0 {
+		// A policy's chances come and go.
+		prospect.Chance *= 0.7 + 0.3*w.random.Float64()
+	}
+	f.Value, f.Demand = prospect.Value(), prospect.Demand(1)
 	return f
 }
 
@@ -219,7 +230,7 @@ func (w *world) plan() (hurry bool) {
 	for _, m := range w.functions {
 		functions = append(functions, w.demand(m))
 	}
-	plan := Make(time.Unix(1e9, 0).Add(w.now), Node{Free: []int64{1 << 50, w.limit(w.now) - w.held()}, KeepWarm: w.keepWarm, Disk: true}, functions)
+	plan := Make(time.Unix(1e9, 0).Add(w.now), Node{Free: []int64{1 << 50, w.limit(w.now) - w.held()}, KeepWarm: w.keepWarm, Disk: true, Request: w.disk.fault}, functions)
 	for at, order := range plan.Orders {
 		m := w.functions[at]
 		if m.track = order.Track; order.Move != Stay {

@@ -1,0 +1,109 @@
+package paging
+
+import (
+	"context"
+	"math"
+	"sync"
+	"time"
+)
+
+const (
+	// A read of fewer than leastTimedPages says more about the agent than about the disk.
+	leastTimedPages = 256
+	// A cost follows about the last remembered reads, and the load the last loadWindow.
+	remembered, loadWindow = 8, 30 * time.Second
+	// Work that nobody waits for leaves the disk alone for a restShare of its own time. It gives way
+	// to other work for up to longestWait, and a turn of it keeps the disk for about turnTime.
+	restShare, longestWait, turnTime = 0.5, time.Second, 20 * time.Millisecond
+)
+
+// traffic is an amount of reading or writing.
+type traffic struct{ requests, pages float64 }
+
+// diskCost is the seconds that a request and a page add to a bulk read, the kernel's own work included.
+type diskCost struct{ request, page float64 }
+
+// localSSD is assumed until the first read has been timed.
+var localSSD = diskCost{request: 15e-6, page: 3e-6}
+
+func (c diskCost) of(t traffic) time.Duration {
+	return time.Duration((c.request*t.requests + c.page*t.pages) * float64(time.Second))
+}
+
+// bridged is the longest gap that is cheaper to read than to leave out.
+func (c diskCost) bridged() int { return int(math.Ceil(c.request/c.page)) - 1 }
+
+// disk is what the node has measured of its swap, and has asked of it. It is safe from any goroutine.
+type disk struct {
+	mutex sync.Mutex
+	// evidence is how many reads each cost rests on.
+	cost, evidence diskCost
+	// drained is when all that was asked will be done, and asked is its total.
+	drained time.Time
+	asked   time.Duration
+	// load is the share of time that was asked for, as of loadAt.
+	load   float64
+	loadAt time.Time
+}
+
+// diskState is a disk at one moment.
+type diskState struct {
+	diskCost
+	backlog, asked time.Duration
+	load           float64
+}
+
+func (d *disk) state(now time.Time) diskState {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	return diskState{d.cost, d.drained.Sub(now), d.asked, d.loadNow(now)}
+}
+
+func (d *disk) loadNow(now time.Time) float64 {
+	return d.load * math.Exp(-max(0, now.Sub(d.loadAt)).Seconds()/loadWindow.Seconds())
+}
+
+// observe takes a read. Each cost answers for its share of the error. Much can hold a read up and
+// nothing can hurry it, so a quick one counts for more, and a slow one only if it had the disk alone.
+func (d *disk) observe(read traffic, took time.Duration, alone bool) {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	expected := d.cost.of(read).Seconds()
+	slowness := took.Seconds() / expected
+	adjust := func(cost, evidence *float64, amount float64) {
+		if share := *cost * amount / expected; share > 0 && slowness < 1 {
+			*cost *= math.Pow(slowness, share/min(*evidence+share, 2))
+		} else if share > 0 && alone {
+			*evidence = min(*evidence+share, remembered)
+			*cost *= math.Pow(slowness, share / *evidence)
+		}
+	}
+	adjust(&d.cost.request, &d.evidence.request, read.requests)
+	adjust(&d.cost.page, &d.evidence.page, read.pages)
+}
+
+// ask counts work that began at a time, and returns what it should take.
+func (d *disk) ask(began time.Time, work traffic, awaited bool) time.Duration {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	takes := d.cost.of(work)
+	if began.After(d.drained) {
+		d.drained = began
+	}
+	if d.drained = d.drained.Add(takes); !awaited {
+		d.drained = d.drained.Add(time.Duration(restShare * float64(takes)))
+	}
+	d.asked, d.load, d.loadAt = d.asked+takes, d.loadNow(began)+takes.Seconds()/loadWindow.Seconds(), began
+	return takes
+}
+
+// giveWay waits until the disk has done what was asked of it, unless somebody comes to wait for this work.
+func (d *disk) giveWay(ctx context.Context, awaited func() bool) {
+	for began := time.Now(); !awaited() && ctx.Err() == nil && time.Since(began) < longestWait; {
+		backlog := d.state(time.Now()).backlog
+		if backlog < time.Millisecond {
+			return
+		}
+		time.Sleep(min(backlog, turnTime/4))
+	}
+}
