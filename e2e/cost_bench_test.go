@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -15,6 +16,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 
+	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/agent/replay"
 	"github.com/spes/spes/agent/replay/generate"
 	"github.com/spes/spes/internal/rig"
@@ -127,16 +129,25 @@ func BenchmarkTargetIdleAgent(b *testing.B) {
 			began := time.Now()
 			w.must(w.agent.Start())
 			b.ReportMetric(time.Since(began).Seconds(), "start-s")
-			// The first slot's end evicts most of the 200, which is not idling.
-			awaitSlot(time.Minute, 1)
-			time.Sleep(20 * time.Second)
+			// The first slots' ends evict the 200, which is not idling.
+			if awaitSlot(time.Minute, 1); name == "idle" {
+				w.must(rig.Await(15*time.Minute, func() error {
+					time.Sleep(10 * time.Second)
+					status, err := w.agent.Status(w.Context())
+					awake := slices.DeleteFunc(status.Functions, func(f api.Function) bool { return f.State == "hibernated" })
+					return errors.Join(err, expect(len(awake) == 0, "none awake", len(awake)))
+				}))
+			}
+			time.Sleep(time.Minute)
 			before := cpuTime(w.agent.PID())
 			var resident int64
-			for range 60 {
+			// Each function and each shim collects its garbage once in this time.
+			const measured = 2 * time.Minute
+			for range measured / time.Second {
 				time.Sleep(time.Second)
 				resident = max(resident, w.agent.Resident())
 			}
-			b.ReportMetric(100*float64(cpuTime(w.agent.PID())-before)/float64(time.Minute), "%-of-a-core")
+			b.ReportMetric(100*float64(cpuTime(w.agent.PID())-before)/float64(measured), "%-of-a-core")
 			b.ReportMetric(float64(resident)/1e6, "resident-MB")
 			w.must(w.agent.Stop(syscall.SIGTERM))
 			w.must(os.RemoveAll(w.agent.StateDir))

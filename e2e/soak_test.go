@@ -126,6 +126,8 @@ func TestSoak(t *testing.T) {
 		defer client.CloseIdleConnections()
 		// No transition may change the address.
 		url := f.URL("/")
+		first, err := f.Inspect()
+		w.must(err)
 		workers.Go(func() {
 			for random := rand.New(rand.NewPCG(*seed, uint64(2*at))); going(); time.Sleep(time.Duration(random.ExpFloat64() * float64(1200*time.Millisecond))) {
 				for range 1 + random.IntN(100) {
@@ -151,8 +153,11 @@ func TestSoak(t *testing.T) {
 				if err == nil && now.State != was.State {
 					transitions.Add(1)
 				}
-				if isServer && now.State == "stopped" {
-					countStop()
+				// On a busy machine a caller has often started it again before the order's answer is written.
+				if isServer {
+					if task, err := f.Inspect(); err == nil && task.PID != first.PID {
+						countStop()
+					}
 				}
 			}
 		})

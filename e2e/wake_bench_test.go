@@ -12,22 +12,23 @@ import (
 	"github.com/spes/spes/internal/rig"
 )
 
-var wakeRounds = flag.Int("rounds", 7, "how many first requests of each kind a function gets")
-
-const (
-	// learningWakes come before the measured ones.
-	learningWakes = 4
-	// settle lets one step's work end before the next is timed.
-	settle = 200 * time.Millisecond
+var (
+	wakeRounds   = flag.Int("rounds", 7, "how many first requests of each kind a function gets")
+	wakeSettings = flag.String("settings", "", "more of the agent's config file for the first requests; its log is then shown")
+	slowness     = flag.Int("slowness", 1, "how many times slower than its host this machine is")
 )
 
-// quantile sorts its samples.
-func quantile(samples []time.Duration, q float64) time.Duration {
-	slices.Sort(samples)
-	return samples[int(q*float64(len(samples)-1)+0.5)]
-}
+// learningWakes come before the measured ones.
+const learningWakes = 4
 
-func median(samples []time.Duration) time.Duration { return quantile(samples, 0.5) }
+// settle lets one step's work end before the next is timed.
+func settle() time.Duration { return time.Duration(*slowness) * 200 * time.Millisecond }
+
+// median sorts its samples.
+func median(samples []time.Duration) time.Duration {
+	slices.Sort(samples)
+	return samples[len(samples)/2]
+}
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1000 }
 
@@ -93,12 +94,12 @@ func (w *world) timedStart(f *rig.Function) time.Duration {
 }
 
 // timedStarts returns the median of a few starts, and leaves the function running as after a boot,
-// so that its code is charged to it and can be paged out too.
+// so that its code is charged to it and can be paged out too. The agent sees that last start.
 func (w *world) timedStarts(f *rig.Function) time.Duration {
 	w.Helper()
 	start := median([]time.Duration{w.timedStart(f), w.timedStart(f), w.timedStart(f)})
 	w.must(f.Stop(syscall.SIGKILL))
-	w.must(w.node.DropCaches())
+	w.must(errors.Join(w.node.DropCaches(), w.agent.Start()))
 	w.timedStart(f)
 	return start
 }
@@ -112,86 +113,103 @@ func (w *world) warmUp(f *rig.Function) {
 
 func (w *world) pageOut(f *rig.Function) {
 	w.Helper()
-	w.eventually(func() error { _, err := w.agent.Evict(w.Context(), f.String(), false); return err })
-	time.Sleep(settle)
+	w.must(rig.Await(time.Duration(*slowness)*patience, func() error { _, err := w.agent.Evict(w.Context(), f.String(), false); return err }))
+	time.Sleep(settle())
 }
 
 func (w *world) preloadNow(f *rig.Function) {
 	w.Helper()
 	_, err := w.agent.Preload(w.Context(), f.String())
 	w.must(err)
-	time.Sleep(settle)
+	time.Sleep(settle())
 }
 
 // learnWakes lets the agent see what a request needs.
-func (w *world) learnWakes(f *rig.Function) {
+func (w *world) learnWakes(f *rig.Function) (took []time.Duration) {
 	w.Helper()
 	for range learningWakes {
 		w.pageOut(f)
-		w.get(f, "/")
-		time.Sleep(settle)
+		took = append(took, w.timed(f, "/"))
+		time.Sleep(settle())
 	}
+	return took
 }
 
 // BenchmarkTargetFirstRequest measures each function's first request in each state, in turns.
 func BenchmarkTargetFirstRequest(b *testing.B) {
-	node := meteredWorld(b, byHand)
-	var speedups []float64
+	node := meteredWorld(b, byHand+*wakeSettings)
+	var all []map[string]float64
 	for _, workload := range rig.Workloads() {
 		b.Run(workload.String(), func(b *testing.B) {
-			speedups = append(speedups, node.in(b).firstRequests(b, workload))
+			all = append(all, node.in(b).firstRequests(b, workload))
+			report(b, all[len(all)-1])
 		})
 	}
 	b.Run("all", func(b *testing.B) {
-		mean := 1.0
-		for _, speedup := range speedups {
-			mean *= math.Pow(speedup, 1/float64(len(speedups)))
+		means := map[string]float64{}
+		for _, ratio := range []string{"start/hibernated", "on-demand/hibernated"} {
+			means[ratio+"-geomean"] = 1
+			for _, metrics := range all {
+				means[ratio+"-geomean"] *= math.Pow(metrics[ratio], 1/float64(len(all)))
+			}
 		}
-		report(b, map[string]float64{"start/hibernated-geomean": mean})
+		report(b, means)
 	})
 }
 
-// firstRequests returns how many times faster the function wakes than it starts.
-func (w *world) firstRequests(b *testing.B, workload rig.Workload) float64 {
+// onDemand times a wake that the agent has no part in.
+func (w *world) onDemand(f *rig.Function) time.Duration {
+	w.Helper()
+	w.must(w.agent.Signal(syscall.SIGSTOP))
+	defer func() { w.must(w.agent.Signal(syscall.SIGCONT)) }()
+	return w.timed(f, "/")
+}
+
+func (w *world) firstRequests(b *testing.B, workload rig.Workload) map[string]float64 {
 	f := w.createWorkload(workload.String(), workload)
 	defer func() { w.must(errors.Join(w.agent.Stop(syscall.SIGTERM), f.Delete())) }()
+	// What the agent reads for the function is charged to the agent, so count the node.
+	others := func() int64 { usage := w.node.Usage(); return usage.Agent + usage.Compressed }
 	start := w.timedStarts(f)
+	w.awaitState(f, "warm")
 	w.warmUp(f)
-	var alwaysOn, hibernated, preloaded []time.Duration
+	var alwaysOn, learning, hibernated, preloaded, onDemand []time.Duration
 	for range *wakeRounds {
-		time.Sleep(settle)
+		time.Sleep(settle())
 		alwaysOn = append(alwaysOn, w.timed(f, "/"))
 	}
 	heap, _ := f.Mapped()
-	// What the agent reads for the function is charged to the agent, so count the node.
-	others := func() int64 { usage := w.node.Usage(); return usage.Agent + usage.Compressed }
-	w.must(w.agent.Start())
-	w.awaitState(f, "warm")
 	whole, before := f.Memory(), others()
 	held := func() int64 { return f.Memory() + others() - before }
-	w.learnWakes(f)
+	learning = w.learnWakes(f)
 	var asleep, ready int64
 	for range *wakeRounds {
 		w.pageOut(f)
 		asleep += held()
 		hibernated = append(hibernated, w.timed(f, "/"))
-		time.Sleep(settle)
+		time.Sleep(settle())
 
 		w.pageOut(f)
 		w.preloadNow(f)
 		ready += held()
 		preloaded = append(preloaded, w.timed(f, "/"))
 	}
-	b.Log("hibernated:", hibernated, "preloaded:", preloaded)
-	speedup := float64(start) / float64(median(hibernated))
-	report(b, map[string]float64{
-		"start-ms": milliseconds(start), "always-on-ms": milliseconds(median(alwaysOn)),
-		"hibernated-ms": milliseconds(median(hibernated)), "preloaded-ms": milliseconds(median(preloaded)),
-		"start/hibernated": speedup, "start/preloaded": float64(start) / float64(median(preloaded)),
-		"heap-MB": megabytes(heap), "always-on-MB": megabytes(whole),
+	for range min(3, *wakeRounds) {
+		w.pageOut(f)
+		onDemand = append(onDemand, w.onDemand(f))
+	}
+	b.Log("learning:", learning, "hibernated:", hibernated, "preloaded:", preloaded)
+	if *wakeSettings != "" {
+		b.Log(w.agent.Log())
+	}
+	ratio := func(a, b time.Duration) float64 { return float64(a) / float64(b) }
+	return map[string]float64{
+		"start-ms": milliseconds(start), "always-on-ms": milliseconds(median(alwaysOn)), "first-wake-ms": milliseconds(learning[0]),
+		"hibernated-ms": milliseconds(median(hibernated)), "preloaded-ms": milliseconds(median(preloaded)), "on-demand-ms": milliseconds(median(onDemand)),
+		"start/hibernated": ratio(start, median(hibernated)), "on-demand/hibernated": ratio(median(onDemand), median(hibernated)),
+		"preloaded/always-on": ratio(median(preloaded), median(alwaysOn)), "heap-MB": megabytes(heap), "always-on-MB": megabytes(whole),
 		"hibernated-MB": megabytes(asleep / int64(*wakeRounds)), "preloaded-MB": megabytes(ready / int64(*wakeRounds)),
-	})
-	return speedup
+	}
 }
 
 // BenchmarkTargetFullCollection wakes a large Java heap with a request that collects all of it,
@@ -203,7 +221,6 @@ func BenchmarkTargetFullCollection(b *testing.B) {
 	w.warmUp(f)
 	resident := []time.Duration{w.timed(f, "/collect"), w.timed(f, "/collect"), w.timed(f, "/collect")}
 	whole := f.Memory()
-	w.must(w.agent.Start())
 	w.awaitState(f, "warm")
 	w.learnWakes(f)
 	var woken []time.Duration

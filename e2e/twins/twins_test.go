@@ -20,7 +20,6 @@ import (
 
 var (
 	slowness   = flag.Int("slowness", 1, "how many times longer to wait, as under emulation")
-	prebuilt   = flag.String("prebuilt", "", "a directory with spes and function, for a machine that has no Go")
 	disposable = flag.Bool("disposable", false, "the machine is the tests' own, so they may change its settings")
 )
 
@@ -39,9 +38,6 @@ func TestMain(m *testing.M) {
 	if err := software.FetchNodeModules(); err != nil {
 		fmt.Println("FAIL:", err)
 		os.Exit(1)
-	}
-	if *prebuilt != "" {
-		os.Exit(rig.IsolatePrebuilt(*prebuilt, m.Run))
 	}
 	rig.TestMain(m, rig.Needs{Containers: true}, "the twin tests")
 }

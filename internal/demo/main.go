@@ -36,17 +36,17 @@ func main() {
 }
 
 func demo(length time.Duration) error {
-	fmt.Println("Starting a private containerd and eight functions in Node.js, Python, Java and Go.")
-	node, err := rig.StartMeteredNode()
+	fmt.Println("Starting two nodes, each with a private containerd and eight functions in Node.js, Python, Java and Go.")
+	fmt.Println("SPES manages one. The other has plain swap, and is limited to the memory that the first holds.")
+	managed, err := newSide()
 	if err != nil {
 		return err
 	}
-	functions, err := deploy(node)
+	plain, err := newSide()
 	if err != nil {
 		return err
 	}
-	measured := newMeasurements(node)
-	agent, err := node.NewAgent("", "--slot", slot.String())
+	agent, err := managed.node.NewAgent("", "--slot", slot.String())
 	if err != nil {
 		return err
 	}
@@ -57,24 +57,31 @@ func demo(length time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), length)
 	defer cancel()
 	var traffic sync.WaitGroup
-	for at, f := range functions {
-		traffic.Go(func() { f.drive(ctx, uint64(at), agent, measured) })
+	for at := range managed.functions {
+		// Early in a slot, so that a timer's calls do not straddle two, and the two sides apart.
+		traffic.Go(func() { managed.drive(ctx, at, slot/5) })
+		traffic.Go(func() { plain.drive(ctx, at, 3*slot/5) })
 	}
-	show(ctx, agent, measured)
+	var limitErr error
+	traffic.Go(func() { limitErr = plain.follow(ctx, managed) })
+	show(ctx, agent, managed, plain)
 	traffic.Wait()
 
-	explanation, explainErr := agent.Command("explain", functions[0].ID)
-	fmt.Printf("\n$ spes explain %s\n%s", functions[0].ID, explanation)
-	return errors.Join(explainErr, measured.report(agent), agent.Stop(syscall.SIGTERM))
+	first := managed.functions[0].ID
+	explanation, explainErr := agent.Command("explain", first)
+	fmt.Printf("\n$ spes explain %s\n%s", first, explanation)
+	return errors.Join(explainErr, limitErr, report(managed, plain), agent.Stop(syscall.SIGTERM))
 }
 
 // show redraws the status on a terminal, and prints it now and then elsewhere.
-func show(ctx context.Context, agent *rig.Agent, measured *measurements) {
+func show(ctx context.Context, agent *rig.Agent, sides ...*side) {
 	_, notTerminal := unix.IoctlGetWinsize(int(os.Stdout.Fd()), unix.TIOCGWINSZ)
 	end, _ := ctx.Deadline()
 	for tick := 1; ctx.Err() == nil; tick++ {
 		time.Sleep(slot)
-		measured.sampleMemory()
+		for _, s := range sides {
+			s.sampleMemory()
+		}
 		status, err := agent.Status(context.Background())
 		if err != nil || notTerminal != nil && tick%40 != 0 {
 			continue

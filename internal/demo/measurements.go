@@ -8,68 +8,83 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spes/spes/internal/live"
 	"github.com/spes/spes/internal/rig"
 )
 
-type measurements struct {
-	node *rig.Node
-	// alwaysOn is taken before the agent starts.
+// side is one of the two nodes, and what has been measured of it.
+type side struct {
+	node      *rig.Node
+	functions []function
+	// alwaysOn is taken before any memory is.
 	alwaysOn int64
-	held     []int64
 
-	mu        sync.Mutex // guards the rest
-	latencies map[string][]time.Duration
-	failures  []error
+	mu     sync.Mutex // guards result
+	result live.Result
 }
 
-func newMeasurements(node *rig.Node) *measurements {
-	return &measurements{node: node, alwaysOn: node.Usage().Total(), latencies: map[string][]time.Duration{}}
-}
-
-func (m *measurements) sampleMemory() { m.held = append(m.held, m.node.Usage().Total()) }
-
-func (m *measurements) addRequest(state string, took time.Duration, err error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.latencies[state] = append(m.latencies[state], took)
+func newSide() (*side, error) {
+	node, err := rig.StartMeteredNode()
 	if err != nil {
-		m.failures = append(m.failures, err)
+		return nil, err
 	}
+	functions, err := deploy(node)
+	return &side{node: node, functions: functions, alwaysOn: node.Usage().Total()}, err
 }
 
-func meanMiB(samples []int64) (mean float64) {
-	for _, sample := range samples {
-		mean += float64(sample) / float64(len(samples)) / (1 << 20)
+func (s *side) sampleMemory() {
+	usage := s.node.Usage()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.result.Usage = append(s.result.Usage, usage)
+}
+
+func (s *side) addRequest(took time.Duration, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.result.Calls = append(s.result.Calls, live.Call{Took: took, Err: err})
+}
+
+// follow keeps its limit at the mean of what the other has lately held.
+func (s *side) follow(ctx context.Context, other *side) error {
+	const samples = 20
+	for ; ctx.Err() == nil; time.Sleep(2 * slot) {
+		other.mu.Lock()
+		lately := live.Result{Usage: slices.Clone(other.result.Usage[max(0, len(other.result.Usage)-samples):])}
+		other.mu.Unlock()
+		if len(lately.Usage) > 0 {
+			if err := s.node.LimitMemory(lately.Held(rig.Usage.Total)); err != nil {
+				return fmt.Errorf("limit the node with plain swap: %w", err)
+			}
+		}
 	}
-	return mean
+	return nil
 }
 
 // report prints the figures, and returns the failed requests.
-func (m *measurements) report(agent *rig.Agent) error {
-	status, err := agent.Status(context.Background())
-	if err != nil {
-		return err
+func report(managed, plain *side) (err error) {
+	row := func(name, unit string, value func(live.Result) float64) {
+		fmt.Printf("  %-28s %10.*f %10.*f\n", name+unit, decimals(unit), value(managed.result), decimals(unit), value(plain.result))
 	}
-	var sent int
-	var calls, cold uint64
-	for _, latencies := range m.latencies {
-		sent += len(latencies)
+	failed := func(call live.Call) bool { return call.Err != nil }
+	fmt.Printf("\nMeasured over the whole run, learning included. Always on, a node holds %d MiB.\n", managed.alwaysOn>>20)
+	fmt.Printf("  %-28s %10s %10s\n", "", "SPES", "Plain swap")
+	row("Mean memory", ", MiB", func(r live.Result) float64 { return float64(r.Held(rig.Usage.Total) >> 20) })
+	row("Mean wait", ", ms", func(r live.Result) float64 { return r.Mean().Seconds() * 1000 })
+	row("Median wait", ", ms", func(r live.Result) float64 { return r.Quantile(0.5).Seconds() * 1000 })
+	row("P99", ", ms", func(r live.Result) float64 { return r.Quantile(0.99).Seconds() * 1000 })
+	row("Requests", "", func(r live.Result) float64 { return float64(len(r.Calls)) })
+	row("Failed", "", func(r live.Result) float64 { return float64(len(r.Only(failed).Calls)) })
+	fmt.Printf("Memory is the kernel's count, with containerd, its shims, the agent and swap (%s).\n", rig.SwapInUse())
+	for _, call := range managed.result.Only(failed).Calls {
+		err = errors.Join(err, call.Err)
 	}
-	for _, f := range status.Functions {
-		calls, cold = calls+f.Invocations, cold+f.ColdStarts
+	return err
+}
+
+func decimals(unit string) int {
+	if unit == ", ms" {
+		return 1
 	}
-	fmt.Printf("\nMeasured over the whole run, learning included:\n")
-	fmt.Printf("  Requests     %d sent, %d failed\n", sent, len(m.failures))
-	fmt.Printf("  Cold starts  %d in %d calls\n", cold, calls)
-	for _, state := range []string{"warm", "hibernated", "stopped"} {
-		if latencies := slices.Sorted(slices.Values(m.latencies[state])); len(latencies) > 0 {
-			fmt.Printf("  Latency      %-10s median %7.1f ms, worst %7.1f ms (%d requests)\n", state,
-				latencies[len(latencies)/2].Seconds()*1000, latencies[len(latencies)-1].Seconds()*1000, len(latencies))
-		}
-	}
-	alwaysOn, whole, late := meanMiB([]int64{m.alwaysOn}), meanMiB(m.held), meanMiB(m.held[len(m.held)/2:])
-	fmt.Printf("  Memory       %.0f MiB on average, against %.0f MiB always on: %.0f%% less\n", whole, alwaysOn, 100*(1-whole/alwaysOn))
-	fmt.Printf("               %.0f MiB in the second half: %.0f%% less\n", late, 100*(1-late/alwaysOn))
-	fmt.Printf("               By the kernel's count, with containerd, its shims, the agent and swap (%s).\n", rig.SwapInUse())
-	return errors.Join(m.failures...)
+	return 0
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"time"
@@ -46,7 +45,7 @@ var patterns = []pattern{
 	{"bursty", rig.Workload{Runtime: rig.NodeJS, Heavy: true}, nil, bursts},
 	{"sparse", rig.Workload{Runtime: rig.Go, Heavy: true}, nil, between(20, 50)},
 	{"rare", rig.Workload{Runtime: rig.Java, Heavy: true}, nil, between(40, 70)},
-	{"to-zero", rig.Workload{Runtime: rig.NodeJS}, map[string]string{"spes.evict": "stop"}, between(40, 70)},
+	{"seldom", rig.Workload{Runtime: rig.NodeJS}, nil, between(40, 70)},
 }
 
 // deploy uses Go, which is sure to be there, in place of a runtime that is not.
@@ -74,19 +73,17 @@ func deploy(node *rig.Node) (functions []function, err error) {
 	return functions, node.DropCaches()
 }
 
-// drive calls the function until ctx ends.
-func (f function) drive(ctx context.Context, seed uint64, agent *rig.Agent, measured *measurements) {
-	random := rand.New(rand.NewPCG(seed, 0))
-	// Early in a slot, so that a timer's calls do not straddle two.
-	for due := time.Now().Truncate(slot).Add(slot + slot/5); ; due = due.Add(time.Duration(f.pause(random) * float64(slot))) {
+// drive calls one of the functions until ctx ends, the first time so far into a slot.
+func (s *side) drive(ctx context.Context, at int, offset time.Duration) {
+	f, random := s.functions[at], rand.New(rand.NewPCG(uint64(at), 0))
+	for due := time.Now().Truncate(slot).Add(slot + offset); ; due = due.Add(time.Duration(f.pause(random) * float64(slot))) {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(time.Until(due)):
 		}
-		status, statusErr := agent.Function(f.String())
 		began := time.Now()
 		_, err := f.Get("/")
-		measured.addRequest(status.State, time.Since(began), errors.Join(statusErr, err))
+		s.addRequest(time.Since(began), err)
 	}
 }

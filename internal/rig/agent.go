@@ -41,6 +41,12 @@ func (n *Node) NewAgent(settings string, args ...string) (*Agent, error) {
 	return a, a.Configure(settings)
 }
 
+// Rename gives it files of its own, so that a node can have several. Configure must follow.
+func (a *Agent) Rename(suffix string) {
+	a.Socket, a.StateDir, a.ConfigFile = a.Socket+suffix, a.StateDir+suffix, a.ConfigFile+suffix
+	a.Client = api.NewClient(a.Socket)
+}
+
 // Configure writes the config file.
 func (a *Agent) Configure(settings string) error {
 	return os.WriteFile(a.ConfigFile, fmt.Appendf(nil, "containerd = %q\nstate_dir = %q\nsocket = %q\nlisten = \"\"\nfaasd.cni_config = %q\n%s\n",
@@ -64,7 +70,7 @@ func (a *Agent) Start() error {
 	if err := a.Spawn(); err != nil {
 		return err
 	}
-	return Await(time.Minute, func() error {
+	return Await(a.node.patience(), func() error {
 		if _, err := a.Status(context.Background()); err != nil {
 			return fmt.Errorf("%w\n%s", err, a.Log())
 		}

@@ -43,6 +43,8 @@ type Spec struct {
 	OCI   []oci.SpecOpts
 	// IO is the log file by default.
 	IO cio.Creator
+	// Unstarted leaves the first Start to the caller.
+	Unstarted bool
 }
 
 // Function is a deployed container. Its /shared is the directory Dir.
@@ -80,8 +82,8 @@ func (n *Node) Deploy(spec Spec) (*Function, error) {
 	n.mu.Lock()
 	n.functions = append(n.functions, f)
 	n.mu.Unlock()
-	if err := f.Create(); err != nil {
-		return nil, err
+	if err := f.Create(); err != nil || spec.Unstarted {
+		return f, err
 	}
 	return f, f.Start()
 }
@@ -140,9 +142,12 @@ func (f *Function) Start() error {
 	if err := task.Start(f.Context()); err != nil || f.Port < 0 {
 		return err
 	}
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(time.Millisecond) {
-		if ready, err := probes.Listening(int(task.Pid()), []uint16{uint16(f.Port)}); err != nil || len(ready) > 0 {
-			return err
+	// The looks grow rarer, or under emulation they would take the processor from the start.
+	for began := time.Now(); time.Since(began) < f.node.patience(); time.Sleep(max(time.Millisecond, time.Since(began)/200)) {
+		if ready, err := probes.Listening(int(task.Pid()), []uint16{uint16(f.Port)}); err != nil {
+			return fmt.Errorf("%s: %w: %s", f.Ref, err, f.Log())
+		} else if len(ready) > 0 {
+			return nil
 		}
 	}
 	return fmt.Errorf("%s does not listen: %s", f.Ref, f.Log())

@@ -105,8 +105,12 @@ func supervise(needs Needs) (code int, err error) {
 	return init.ProcessState.ExitCode(), nil
 }
 
-// build compiles a command of this module into Dir.
+// build compiles a command of this module into Dir. On a machine with no Go, SPES_PREBUILT names a
+// directory that has it.
 func build(name, source string, race bool) error {
+	if prebuilt := os.Getenv("SPES_PREBUILT"); prebuilt != "" {
+		return Run("cp", filepath.Join(prebuilt, name), Dir())
+	}
 	command := exec.Command("go", "build", "-buildvcs=false", "-o", filepath.Join(Dir(), name))
 	if race {
 		command.Args = append(command.Args, "-race")

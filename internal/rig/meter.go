@@ -155,36 +155,6 @@ func (n *Node) Usage() Usage {
 	return usage
 }
 
-// LimitMemory puts all of a metered node under one limit, and leaves it to the kernel to make room.
-func (n *Node) LimitMemory(bytes int64) error {
-	// cgroup v1 refuses a limit that it cannot reclaim down to at once, and v2 kills to meet it.
-	const step = 16 << 20
-	return Await(time.Minute, func() error {
-		for limit := charged(n.cgroup()); ; {
-			limit = max(bytes, limit-step)
-			if err := n.setLimit(strconv.FormatInt(limit, 10)); err != nil || limit == bytes {
-				return err
-			}
-		}
-	})
-}
-
-// LiftMemoryLimit undoes LimitMemory.
-func (n *Node) LiftMemoryLimit() error {
-	if hybrid() {
-		return n.setLimit("-1")
-	}
-	return n.setLimit("max")
-}
-
-func (n *Node) setLimit(limit string) error {
-	control := "/memory.max"
-	if hybrid() {
-		control = "/memory.limit_in_bytes"
-	}
-	return os.WriteFile(controllerDir("memory", n.cgroup())+control, []byte(limit), 0)
-}
-
 // DaemonCPU returns the time used so far on a metered node by containerd with its shims, and by agents.
 func (n *Node) DaemonCPU() (containerd, agent time.Duration) {
 	return cpuUsed(n.cgroup() + "/" + containerdPart), cpuUsed(n.cgroup() + "/" + agentPart)
@@ -192,6 +162,15 @@ func (n *Node) DaemonCPU() (containerd, agent time.Duration) {
 
 // CPU returns the time that its task has used.
 func (f *Function) CPU() time.Duration { return cpuUsed(f.cgroup()) }
+
+// Stalled returns the time for which some of its task has waited for memory.
+func (f *Function) Stalled() time.Duration {
+	pressure, _ := os.ReadFile(f.Cgroup() + "/memory.pressure")
+	_, total, _ := strings.Cut(string(pressure), "total=")
+	var micros int64
+	_, _ = fmt.Sscan(total, &micros)
+	return time.Duration(micros) * time.Microsecond
+}
 
 // Code returns the bytes of files that its largest process maps, whoever is charged for them.
 func (f *Function) Code() (bytes int64) {
@@ -214,34 +193,3 @@ func (f *Function) Mapped() (resident, swapped int64) {
 
 // SwapWritten returns the bytes that the whole machine has written to swap since its boot.
 func SwapWritten() int64 { return keyed("/proc/vmstat", "pswpout") * int64(os.Getpagesize()) }
-
-// LimitReads slows the disk of the run's swap file for a metered node's agent and for a function.
-func (f *Function) LimitReads(bytesPerSecond int) error {
-	return errors.Join(throttle(f.cgroup(), "bps", bytesPerSecond), throttle(f.node.cgroup()+"/"+agentPart, "bps", bytesPerSecond))
-}
-
-// LimitReadCount lets a cgroup read from the run's disk only so many times a second.
-func LimitReadCount(cgroup string, perSecond int) error { return throttle(cgroup, "iops", perSecond) }
-
-func throttle(cgroup, unit string, limit int) error {
-	if SwapInUse() == Zram {
-		return errors.New("swap is on zram, which a limit on the disk does not slow")
-	}
-	var file unix.Stat_t
-	if err := unix.Stat(Dir(), &file); err != nil {
-		return err
-	}
-	device := fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(file.Dev), unix.Minor(file.Dev))
-	if column(device+"/partition", 0) > 0 {
-		device += "/.."
-	}
-	number, err := os.ReadFile(device + "/dev")
-	if err != nil {
-		return err
-	}
-	control, format := "/io.max", "%s r"+unit+"=%d"
-	if hybrid() {
-		control, format = "/blkio.throttle.read_"+unit+"_device", "%s %d"
-	}
-	return os.WriteFile(controllerDir("blkio", cgroup)+control, fmt.Appendf(nil, format, strings.TrimSpace(string(number)), limit), 0)
-}

@@ -22,6 +22,8 @@ type Node struct {
 	// Netns is its own network namespace, or empty when it lives in the run's.
 	Netns  string
 	Client *probes.Containerd
+	// Patience is how long a function or an agent may take to start, and the kernel to meet a limit. It is at least a minute.
+	Patience time.Duration
 
 	number     int
 	metered    bool
@@ -31,6 +33,8 @@ type Node struct {
 	functions []*Function
 	images    map[string]bool
 }
+
+func (n *Node) patience() time.Duration { return max(time.Minute, n.Patience) }
 
 var nodes atomic.Int32
 

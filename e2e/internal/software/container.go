@@ -94,5 +94,9 @@ func FetchNodeModules() error {
 	if err != nil {
 		return err
 	}
-	return os.Rename(draft, project)
+	// Another run may have got there first.
+	if err := os.Rename(draft, project); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return nil
 }
