@@ -28,7 +28,7 @@ boot() {
 	: >"$work/report"
 	# Without random addresses, QEMU can use its translations again from one process to the next.
 	# shellcheck disable=SC2086 # The options are several words.
-	timeout "$1m" nice qemu-system-x86_64 -accel tcg $2 -nic none -display none -monitor none -no-reboot \
+	timeout "$1m" nice qemu-system-x86_64 $2 -nic none -display none -monitor none -no-reboot \
 		-kernel "$guest/vmlinuz" -initrd "$guest/initrd.img" \
 		-append "root=/dev/vda rw init=/start panic=-1 console=ttyS0 quiet no_timer_check mitigations=off norandmaps nokaslr init_on_alloc=0 apparmor=0 audit=0 $3" \
 		-drive "file=$guest/root.img,format=raw,if=virtio,snapshot=on,cache=unsafe" -drive "file=$work/payload.img,format=raw,if=virtio,readonly=on" \
