@@ -42,7 +42,7 @@ func (s *side) sampleMemory() {
 func (s *side) addRequest(took time.Duration, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.result.Calls = append(s.result.Calls, live.Call{Took: took, Err: err})
+	s.result.Calls = append(s.result.Calls, live.Call{Slot: len(s.result.Usage), Took: took, Err: err})
 }
 
 // follow keeps its limit at the mean of what the other has lately held.
@@ -61,14 +61,30 @@ func (s *side) follow(ctx context.Context, other *side) error {
 	return nil
 }
 
+// half is the first or the second half of what was measured. Memory is sampled once a slot.
+func (s *side) half(second bool) live.Result {
+	middle := len(s.result.Usage) / 2
+	half := s.result.Only(func(call live.Call) bool { return (call.Slot >= middle) == second })
+	if half.Usage = s.result.Usage[:middle]; second {
+		half.Usage = s.result.Usage[middle:]
+	}
+	return half
+}
+
 // report prints the figures, and returns the failed requests.
 func report(managed, plain *side) (err error) {
+	columns := []live.Result{managed.half(false), plain.half(false), managed.half(true), plain.half(true)}
 	row := func(name, unit string, value func(live.Result) float64) {
-		fmt.Printf("  %-28s %10.*f %10.*f\n", name+unit, decimals(unit), value(managed.result), decimals(unit), value(plain.result))
+		fmt.Printf("  %-18s", name+unit)
+		for _, column := range columns {
+			fmt.Printf(" %11.*f", decimals(unit), value(column))
+		}
+		fmt.Println()
 	}
 	failed := func(call live.Call) bool { return call.Err != nil }
-	fmt.Printf("\nMeasured over the whole run, learning included. Always on, a node holds %d MiB.\n", managed.alwaysOn>>20)
-	fmt.Printf("  %-28s %10s %10s\n", "", "SPES", "Plain swap")
+	fmt.Printf("\nSPES began with no history. Always on, a node holds %d MiB.\n", managed.alwaysOn>>20)
+	fmt.Printf("  %-18s %23s %23s\n", "", "First half", "Second half")
+	fmt.Printf("  %-18s %11s %11s %11[2]s %11[3]s\n", "", "SPES", "Plain swap")
 	row("Mean memory", ", MiB", func(r live.Result) float64 { return float64(r.Held(rig.Usage.Total) >> 20) })
 	row("Mean wait", ", ms", func(r live.Result) float64 { return r.Mean().Seconds() * 1000 })
 	row("Median wait", ", ms", func(r live.Result) float64 { return r.Quantile(0.5).Seconds() * 1000 })
