@@ -11,7 +11,7 @@ const (
 	// A read of fewer than leastTimedPages says more about the agent than about the disk.
 	leastTimedPages = 256
 	// A cost follows about the last remembered reads, and the load the last loadWindow.
-	remembered, loadWindow = 8, 30 * time.Second
+	remembered, loadWindow = 8, 10 * time.Second
 	// Work that nobody waits for leaves the disk alone for a restShare of its own time. It gives way
 	// to other work for up to longestWait, and a turn of it keeps the disk for about turnTime.
 	restShare, longestWait, turnTime = 0.5, time.Second, 20 * time.Millisecond
@@ -20,10 +20,10 @@ const (
 // traffic is an amount of reading or writing.
 type traffic struct{ requests, pages float64 }
 
-// diskCost is the seconds that a request and a page add to a bulk read, the kernel's own work included.
+// diskCost is the seconds that a request and a page add to a bulk read.
 type diskCost struct{ request, page float64 }
 
-// localSSD is assumed until the first read has been timed.
+// localSSD is assumed until the first read has been timed. No disk is taken for quicker, since most of this is the kernel's own work.
 var localSSD = diskCost{request: 15e-6, page: 3e-6}
 
 func (c diskCost) of(t traffic) time.Duration {
@@ -38,48 +38,48 @@ type disk struct {
 	mutex sync.Mutex
 	// evidence is how many reads each cost rests on.
 	cost, evidence diskCost
-	// drained is when all that was asked will be done, and asked is its total.
+	// drained is when all that was asked will be done.
 	drained time.Time
-	asked   time.Duration
-	// load is the share of time that was asked for, as of loadAt.
-	load   float64
-	loadAt time.Time
+	// recent fades over a loadWindow, and is as of recentAt. It is priced when read, since the costs may be found later.
+	recent   traffic
+	recentAt time.Time
 }
 
-// diskState is a disk at one moment.
+// diskState is a disk at one moment. load is the share of its time that was asked for.
 type diskState struct {
 	diskCost
-	backlog, asked time.Duration
-	load           float64
+	backlog time.Duration
+	load    float64
 }
 
 func (d *disk) state(now time.Time) diskState {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
-	return diskState{d.cost, d.drained.Sub(now), d.asked, d.loadNow(now)}
+	return diskState{d.cost, d.drained.Sub(now), d.cost.of(d.faded(now)).Seconds() / loadWindow.Seconds()}
 }
 
-func (d *disk) loadNow(now time.Time) float64 {
-	return d.load * math.Exp(-max(0, now.Sub(d.loadAt)).Seconds()/loadWindow.Seconds())
+func (d *disk) faded(now time.Time) traffic {
+	left := math.Exp(-max(0, now.Sub(d.recentAt)).Seconds() / loadWindow.Seconds())
+	return traffic{left * d.recent.requests, left * d.recent.pages}
 }
 
-// observe takes a read. Each cost answers for its share of the error. Much can hold a read up and
-// nothing can hurry it, so a quick one counts for more, and a slow one only if it had the disk alone.
-func (d *disk) observe(read traffic, took time.Duration, alone bool) {
+// observe has each cost answer for its share of the error. Much can hold a read up and nothing can hurry
+// it, so a quick one counts for more, and a slow one only if the disk had a queue to work on.
+func (d *disk) observe(read served) {
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
-	expected := d.cost.of(read).Seconds()
-	slowness := took.Seconds() / expected
-	adjust := func(cost, evidence *float64, amount float64) {
-		if share := *cost * amount / expected; share > 0 && slowness < 1 {
-			*cost *= math.Pow(slowness, share/min(*evidence+share, 2))
-		} else if share > 0 && alone {
+	expected := d.cost.of(read.traffic).Seconds()
+	slowness := read.took.Seconds() / expected
+	adjust := func(cost, evidence *float64, amount, least float64) {
+		if share := *cost * amount / expected; slowness < 1 {
+			*cost = max(least, *cost*math.Pow(slowness, share/min(*evidence+share, 2)))
+		} else if read.queued {
 			*evidence = min(*evidence+share, remembered)
 			*cost *= math.Pow(slowness, share / *evidence)
 		}
 	}
-	adjust(&d.cost.request, &d.evidence.request, read.requests)
-	adjust(&d.cost.page, &d.evidence.page, read.pages)
+	adjust(&d.cost.request, &d.evidence.request, read.requests, localSSD.request)
+	adjust(&d.cost.page, &d.evidence.page, read.pages, localSSD.page)
 }
 
 // ask counts work that began at a time, and returns what it should take.
@@ -93,8 +93,23 @@ func (d *disk) ask(began time.Time, work traffic, awaited bool) time.Duration {
 	if d.drained = d.drained.Add(takes); !awaited {
 		d.drained = d.drained.Add(time.Duration(restShare * float64(takes)))
 	}
-	d.asked, d.load, d.loadAt = d.asked+takes, d.loadNow(began)+takes.Seconds()/loadWindow.Seconds(), began
+	d.count(began, work)
 	return takes
+}
+
+// count needs the mutex.
+func (d *disk) count(at time.Time, work traffic) {
+	recent := d.faded(at)
+	if d.recent = (traffic{recent.requests + work.requests, recent.pages + work.pages}); at.After(d.recentAt) {
+		d.recentAt = at
+	}
+}
+
+// faulted counts a function's own reads towards the load.
+func (d *disk) faulted(now time.Time, faults int64) {
+	d.mutex.Lock()
+	defer d.mutex.Unlock()
+	d.count(now, traffic{float64(faults), float64(faults)})
 }
 
 // giveWay waits until the disk has done what was asked of it, unless somebody comes to wait for this work.

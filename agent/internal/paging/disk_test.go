@@ -10,11 +10,12 @@ import (
 
 func TestADisksCostsAreFoundFromItsReads(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		truth := diskCost{request: rapid.Float64Range(5e-6, 1e-2).Draw(t, "request"), page: rapid.Float64Range(1e-6, 1e-3).Draw(t, "page")}
+		truth := diskCost{request: rapid.Float64Range(localSSD.request, 1e-2).Draw(t, "request"), page: rapid.Float64Range(localSSD.page, 1e-3).Draw(t, "page")}
 		reads, d := []traffic{{400, 20000}, {1200, 1500}, {800, 6000}}, disk{cost: localSSD}
 		for at := range 60 {
-			d.observe(reads[at%len(reads)], truth.of(reads[at%len(reads)]), true)
-			d.observe(reads[at%len(reads)], 10*truth.of(reads[at%len(reads)])+time.Minute, false)
+			read := reads[at%len(reads)]
+			d.observe(served{read, truth.of(read), true})
+			d.observe(served{read, 10*truth.of(read) + time.Minute, false})
 		}
 		for _, read := range reads {
 			if ratio := float64(d.cost.of(read)) / float64(truth.of(read)); ratio < 2.0/3 || ratio > 1.5 {
@@ -29,7 +30,7 @@ func TestWorkThatNobodyAwaitsLeavesTheDiskSomeRest(t *testing.T) {
 		d, now := disk{cost: diskCost{request: 0.25, page: 1.0 / 1024}}, time.Unix(1e9, 0)
 		d.ask(now, traffic{requests: 4}, awaited)
 		d.ask(now, traffic{pages: 1024}, awaited)
-		if state := d.state(now); state.backlog != want || state.asked != 2*time.Second || d.state(now.Add(10*loadWindow)).load > state.load/1000 {
+		if state := d.state(now); state.backlog != want || state.load != 2/loadWindow.Seconds() || d.state(now.Add(10*loadWindow)).load > state.load/1000 {
 			t.Errorf("awaited %t: %+v", awaited, state)
 		}
 	}

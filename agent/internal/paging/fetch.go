@@ -77,7 +77,7 @@ func (p *Pager) fetch(ctx context.Context, asked bulkRead) (fitted bool) {
 		// At a limit even a look at its pages is slow, and takes a processor from those who make room.
 		return false
 	}
-	bridged := reader.before.bridged()
+	bridged := p.node.disk.state(reader.began).bridged()
 	if asked.exactly {
 		bridged = 0
 	}
@@ -126,9 +126,7 @@ func (p *Pager) fetch(ctx context.Context, asked bulkRead) (fitted bool) {
 	}
 	p.node.log.Debug("read in bulk", "cgroup", p.group.Dir, "bytes", int64(reader.done.pages)*pageSize, "requests", int(reader.done.requests),
 		"took", time.Since(reader.began), "expected", reader.asked, "whole", everything, "fitted", reader.fitted)
-	if reader.fitted {
-		reader.measure()
-	}
+	reader.measure()
 	return reader.fitted
 }
 

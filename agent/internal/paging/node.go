@@ -46,7 +46,7 @@ type NodeReport struct {
 	WriteBudget, WriteBudgetLeft int64
 	// Disk tells whether the next page to be swapped goes to one.
 	Disk bool
-	// Request and MiB are what each adds to a read from that disk. Load is the share of its time that paging takes.
+	// Request and MiB are what each adds to a read from that disk. Load is the share of its time that paging and the functions' faults take.
 	Request, MiB time.Duration
 	Load         float64
 	// Agent is the agent's own resident memory.

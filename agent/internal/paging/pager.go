@@ -20,6 +20,8 @@ type Pager struct {
 	WakeWithin time.Duration
 	Awaited    func() bool
 
+	// faults is the count that Usage last saw.
+	faults     atomic.Int64
 	workingSet workingSet
 	// scatter is how many requests the last read took for each run of addresses. A page that is written again moves.
 	scatter float64
@@ -46,6 +48,7 @@ type Pager struct {
 // Pager returns a pager for the life of one task.
 func (n *Node) Pager(group *cgroup.Group) *Pager {
 	p := &Pager{node: n, group: group, Awaited: func() bool { return false }, figures: figures{accounts: accountsOf(group), helpers: helpersOf(group)}}
+	p.faults.Store(group.Memory().MajorFaults)
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
 	n.pagers[p] = struct{}{}

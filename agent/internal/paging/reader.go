@@ -2,7 +2,6 @@ package paging
 
 import (
 	"context"
-	"fmt"
 	"runtime"
 	"slices"
 	"sync"
@@ -24,8 +23,7 @@ type reader struct {
 	left, promised int64
 	limits         []cgroup.Account
 	began          time.Time
-	before         diskState
-	kept           time.Duration
+	before         diskStats
 	// done is what came from the disk, in so many runs of addresses, and asked the time that this should take.
 	done  traffic
 	runs  float64
@@ -37,8 +35,10 @@ type reader struct {
 // newReader takes its share of the room once, for up to so many bytes. At a limit the kernel keeps
 // freeing a little, and reads that went by that would push each other out.
 func (p *Pager) newReader(bytes int64, forCaller bool) *reader {
-	r := &reader{Pager: p, forCaller: forCaller, fitted: true, onDisk: swapsToDisk(), left: cgroup.Unlimited, began: time.Now(), kept: keptFromRunning()}
-	r.before = p.node.disk.state(r.began)
+	r := &reader{Pager: p, forCaller: forCaller, fitted: true, onDisk: swapsToDisk(), left: cgroup.Unlimited, began: time.Now()}
+	if r.onDisk && bytes >= leastTimedPages*pageSize {
+		r.before = readDiskStats()
+	}
 	available := map[cgroup.Account]int64{}
 	for _, above := range p.group.Ancestors() {
 		if above.Left() < cgroup.Unlimited {
@@ -134,22 +134,15 @@ func (r *reader) atOnce(batch pageSet, do func(pageSet)) {
 	helpers.Wait()
 }
 
-// measure learns from a read that is complete, and that did not give way to others.
+// measure learns the disk's costs from all that it did meanwhile.
 func (r *reader) measure() {
 	if r.done.pages < leastTimedPages {
 		return
 	}
-	r.scatter = r.done.requests / r.runs
-	others := r.node.disk.state(time.Now()).asked - r.before.asked - r.asked + max(0, r.before.backlog)
-	// The disk works on while the thread waits for a processor, so such a read says little.
-	if took := time.Since(r.began); r.forCaller {
-		r.node.disk.observe(r.done, took, others < r.asked/8 && keptFromRunning()-r.kept < took/4)
+	if r.fitted {
+		r.scatter = r.done.requests / r.runs
 	}
-}
-
-// keptFromRunning is how long the calling thread has waited for a processor.
-func keptFromRunning() (wait time.Duration) {
-	var ran time.Duration
-	_, _ = fmt.Sscan(cgroup.Read("/proc/thread-self", "schedstat"), &ran, &wait)
-	return wait
+	if device, found := readDiskStats().servedSince(r.before, r.done.pages); found {
+		r.node.disk.observe(device)
+	}
 }

@@ -84,12 +84,15 @@ func helpersOf(group *cgroup.Group) []int {
 	return helpers
 }
 
-// Usage measures the function now. It takes no lock of the function's.
+// Usage measures the function now, and counts its new faults towards the disk's load. It takes no lock of the function's.
 func (p *Pager) Usage() Usage {
 	p.node.mutex.Lock()
 	node := p.node.memory
 	p.node.mutex.Unlock()
 	figures, memory, room := p.note(nil), p.group.Memory(), p.swapRoom(node)
+	if before := p.faults.Swap(memory.MajorFaults); memory.MajorFaults > before {
+		p.node.disk.faulted(time.Now(), memory.MajorFaults-before)
+	}
 	usage := Usage{
 		Resident: p.group.Resident() + figures.foreign, Swapped: memory.Swapped, WorkingSet: figures.workingSet,
 		Spared: figures.spared, Wake: figures.wake, Freeable: figures.foreign, Written: figures.written, ReadWhole: len(figures.readWhole) > 0, Cgroup: memory,

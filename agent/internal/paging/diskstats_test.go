@@ -1,0 +1,60 @@
+package paging
+
+import (
+	"fmt"
+	"testing"
+	"time"
+)
+
+// statsLine has a device's reads and the milliseconds that it was busy, that its reads took, and that its writes took.
+func statsLine(name string, reads, pages, busy, reading, writing int64) diskStats {
+	return diskStats(fmt.Sprintf(" 254 0 %s %d 0 %d %d 0 0 0 %d 0 %d %d 0 0 0 0 0 0\n", name, reads, pages*pageSize/sectorBytes, reading, writing, busy, reading+writing))
+}
+
+func TestADisksOwnCountsTimeARead(t *testing.T) {
+	const pages = 1000
+	before := statsLine("vda", 10, 10, 10, 10, 0) + statsLine("dm-0", 0, 0, 0, 0, 0) + statsLine("sdb", 0, 0, 0, 0, 0)
+	for name, c := range map[string]struct {
+		after diskStats
+		want  served
+	}{
+		"alone":                             {statsLine("vda", 110, 1010, 60, 510, 0), served{traffic{100, pages}, 50 * time.Millisecond, true}},
+		"beside others' faults":             {statsLine("vda", 910, 1810, 410, 8010, 0), served{traffic{900, 1800}, 400 * time.Millisecond, true}},
+		"beside writes":                     {statsLine("vda", 110, 1010, 410, 2010, 6000), served{traffic{100, pages}, 100 * time.Millisecond, true}},
+		"for a reader that it has to await": {statsLine("vda", 110, 1010, 410, 30, 0), served{traffic{100, pages}, 20 * time.Millisecond, false}},
+		"under a mapper, and beside another disk": {
+			statsLine("dm-0", 1000, pages, 70, 9000, 0) + statsLine("vda", 110, 1010, 60, 510, 0) + statsLine("sdb", 20, 20, 200, 900, 0),
+			served{traffic{100, pages}, 50 * time.Millisecond, true},
+		},
+		"with its counts switched off": {after: before},
+		"when a count wraps around":    {after: statsLine("vda", 110, 1010, 60, 5, 0)},
+		"when it is new":               {after: statsLine("vdb", 100, pages, 50, 500, 0)},
+		"with no such file":            {},
+	} {
+		if got, found := c.after.servedSince(before, pages); got != c.want || found != (c.want != served{}) {
+			t.Errorf("%s: %+v, %t", name, got, found)
+		}
+	}
+}
+
+func TestTheSwapDiskIsFoundByWhatItReads(t *testing.T) {
+	s := startSubject(t, Defaults())
+	s.sleep()
+	const absurd = 1
+	s.node.disk.cost.page = absurd
+	if s.Fetch(t.Context(), Heap, true); s.node.disk.cost.page > absurd/10.0 {
+		t.Errorf("a read of the heap left the cost at %+v", s.node.disk.cost)
+	}
+}
+
+func TestAFunctionsOwnFaultsLoadTheDisk(t *testing.T) {
+	s := startSubject(t, Defaults())
+	s.sleep()
+	s.Usage()
+	before := s.node.disk.recent.requests
+	major, _ := s.do("skim", 0, heapPages)
+	s.Usage()
+	if counted := s.node.disk.recent.requests - before; major == 0 || counted < float64(major)/2 || counted > 2*float64(major) {
+		t.Errorf("%d faults count for %.0f requests", major, counted)
+	}
+}
