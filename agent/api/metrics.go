@@ -102,7 +102,7 @@ func collectNode(out samples, status Status) {
 	out.gauge("spes_swap_write_budget_left_bytes", "What may be written to swap now.")(float64(status.Swap.BudgetLeftBytes))
 	out.gauge("spes_swap_request_seconds", "What a request adds to a bulk read from swap on disk.")(status.Swap.RequestSeconds)
 	out.gauge("spes_swap_mebibyte_seconds", "What a MiB adds to a bulk read from swap on disk.")(status.Swap.MiBSeconds)
-	out.gauge("spes_swap_load_ratio", "The share of the swap disk's time that paging has lately taken.")(status.Swap.Load)
+	out.gauge("spes_swap_load_ratio", "The share of the swap disk's time that paging and the functions' faults have lately taken.")(status.Swap.Load)
 
 	out.counter("spes_probe_lost_events_total", "Probe events that met a full ring buffer.")(float64(health.LostEvents))
 	out.counter("spes_probe_detachments_total", "Probes that were found detached.")(float64(health.DetachedProbes))

@@ -89,6 +89,10 @@ func (n *Node) prepareMeter() error {
 				return err
 			}
 		}
+		// The unit has the same setting.
+		if err := os.WriteFile(unifiedDir(filepath.Join(n.cgroup(), agentPart))+"/memory.swap.max", []byte("0"), 0); err != nil {
+			return err
+		}
 	}
 	// The node runs copies, because the originals are cached at someone else's charge.
 	shim, err := exec.LookPath("containerd-shim-runc-v2")

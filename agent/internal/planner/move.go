@@ -68,7 +68,7 @@ func (f *Function) isSettled(now time.Time) bool {
 func (f *Function) missesRest(now time.Time, node Node) bool {
 	t := &f.Track
 	missed := t.missed+int64(t.misses) >= t.faultsWorth(node, slowAlarmPages) || f.Answers == 0 && f.NextCall > 0
-	return missed && node.KeepWarm && f.Wanted && !f.Asleep && !f.Untouched && f.Swapped > share(f.Whole, firstStride) && now.Sub(t.stepped) > firstPause
+	return missed && node.leisure() > 0 && node.KeepWarm && f.Wanted && !f.Asleep && !f.Untouched && f.Swapped > share(f.Whole, firstStride) && now.Sub(t.stepped) > firstPause
 }
 
 // shrink returns how to take memory now.

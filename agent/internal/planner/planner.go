@@ -74,7 +74,8 @@ const (
 	wakeShare, quickestStart      = 0.5, 250 * time.Millisecond
 	young, usualStart, perHeapMiB = 10 * time.Minute, 500 * time.Millisecond, 2 * time.Millisecond
 	// A sleep must last leastSleeps times as long as its wake keeps the disk, and ever longer as paging
-	// comes to take mostLoad of the disk's time.
+	// and faults come to take mostLoad of the disk's time. There nothing is moved on a guess any more:
+	// whatever it saved one caller, all who wait for their faults would queue behind it.
 	leastSleeps, mostLoad = 10, 0.5
 
 	// Between a sleep and a wake, a function may write twice its size and then so many bytes a second: 0.7 GB a day.
@@ -111,7 +112,7 @@ type Node struct {
 	KeepWarm bool
 	// Disk is unset for swap in RAM, where a bulk read gains nothing.
 	Disk bool
-	// Request and MiB are what each adds to a read there, and Load the share of its time that paging takes.
+	// Request and MiB are what each adds to a read there, and Load the share of its time that paging and faults take.
 	Request, MiB time.Duration
 	Load         float64
 	// WriteBudget is what may be written in a day, or zero for no limit, and WritesLeft what may be now.
@@ -195,6 +196,7 @@ const (
 	NoWrites  Reason = "the day's budget for writes to swap, swap_writes_per_day, is spent"
 	ShortNap  Reason = "so short a sleep is not worth its writes, with under half of swap_writes_per_day left"
 	SlowDisk  Reason = "so short a sleep is not worth the time that it takes of the swap disk"
+	BusyDisk  Reason = "the swap disk is too busy to read all of it ahead of a call"
 	IsGrowing Reason = "it keeps growing, so it is left whole for a minute, for whatever watches its size"
 )
 
@@ -242,7 +244,7 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 		}
 	}
 	for pool := range room {
-		if spare[pool] = min(spare[pool], share(max(0, room[pool]), spareShare)); pool > 0 {
+		if spare[pool] = min(spare[pool], share(max(0, room[pool]), spareShare*max(0, node.leisure()))); pool > 0 {
 			spare[pool] = max(spare[pool], share(room[pool], marginShare))
 		}
 		room[pool] -= spare[pool]
@@ -287,12 +289,14 @@ func share(bytes int64, part float64) int64 { return int64(float64(bytes) * part
 func (f *Function) candidacy(node Node) (bool, Reason) {
 	thrift, sleep := node.thrift(), cmp.Or(f.NextCall, f.Lull)
 	switch {
+	case f.Wanted && f.Asleep && f.WorkingSet == 0 && f.Swapped > slack && !f.Untouched && node.leisure() <= 0:
+		return false, BusyDisk
 	case f.Wanted || f.Asleep:
 		return f.Wanted, ""
 	case f.Lingers:
 		return true, KeptWarm
 	case f.Stops:
-	case sleep > 0 && float64(sleep)*(1-node.Load/mostLoad) < float64(leastSleeps*f.Wake):
+	case sleep > 0 && float64(sleep)*node.leisure() < float64(leastSleeps*f.Wake):
 		return true, SlowDisk
 	case node.WriteBudget == 0:
 	case node.WritesLeft <= f.heapInRAM():
@@ -302,6 +306,9 @@ func (f *Function) candidacy(node Node) (bool, Reason) {
 	}
 	return false, ""
 }
+
+// leisure falls from 1 to 0 as the disk's load comes to mostLoad, and goes on falling.
+func (n Node) leisure() float64 { return 1 - n.Load/mostLoad }
 
 // thrift rises from 0 to 1 as the second half of the day's writes is spent.
 func (n Node) thrift() float64 {

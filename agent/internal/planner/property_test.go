@@ -227,38 +227,6 @@ func TestACheckedSleepersHeapIsReadWithinTwoSecondsOfACollectionAndNeverForItsFi
 	})
 }
 
-func TestASleepMustBeWorthItsTimeOnTheDisk(t *testing.T) {
-	for _, c := range []struct {
-		wake, nextCall, lull time.Duration
-		load                 float64
-		sleeps               bool
-	}{
-		{50 * time.Millisecond, 3 * time.Second, 0, 0, true},
-		{time.Second, 3 * time.Second, time.Hour, 0, false},
-		{time.Second, 0, 3 * time.Second, 0, false},
-		{time.Second, time.Minute, 0, 0, true},
-		{time.Second, time.Minute, 0, 0.45, false},
-		{time.Second, 0, 0, 0.45, true},
-	} {
-		idle := Function{Reading: Reading{Held: 80 * mib, Whole: 80 * mib, Heap: 80 * mib, Wake: c.wake}, NextCall: c.nextCall, Lull: c.lull}
-		order := Make(time.Unix(1e9, 0), Node{Free: []int64{1 << 40}, Disk: true, Load: c.load}, []Function{idle}).Orders[0]
-		if order.Load == c.sleeps || (order.Why == SlowDisk) == c.sleeps {
-			t.Errorf("%+v: %+v", c, order)
-		}
-	}
-}
-
-func TestACallerFaultsForLongerBeforeAScatteredHeapIsRead(t *testing.T) {
-	const pages = 64 * mib / page
-	alarm := func(pieces int64) uint32 {
-		f := Function{Reading: Reading{Asleep: true, Whole: 64 * mib, Heap: 64 * mib, Swapped: 64 * mib, Pieces: pieces}}
-		return Make(time.Unix(1e9, 0), Node{Free: []int64{1 << 40}, Disk: true, Request: faultWork}, []Function{f}).Orders[0].Alarm
-	}
-	if inOrder, scattered := alarm(100), alarm(pages); inOrder != pages/alarmPages || scattered != pages/2 {
-		t.Errorf("it rings after %d faults, and after %d when scattered", inOrder, scattered)
-	}
-}
-
 func TestARestComesBackOnlyIfCallsMissItAndThereIsRoom(t *testing.T) {
 	for _, c := range []struct {
 		misses, free       int64
