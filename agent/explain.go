@@ -72,7 +72,7 @@ func explainMemory(f api.Function, noSwap string) []string {
 	add(noSwap != "", "Sleep frees little of that, because "+noSwap+".", "")
 	add(f.WorkingSetBytes > 0, "Its working set, the memory that its calls need, is "+words.Size(f.WorkingSetBytes)+".",
 		"Its working set, the memory that its calls need, is learned when it wakes.")
-	add(f.SparedBytes > 0, "It keeps "+words.Size(f.SparedBytes)+" of that while it sleeps, or the swap disk would make a wake slower than a start.", "")
+	add(f.SparedBytes > 0, "It keeps "+words.Size(f.SparedBytes)+" of that while it sleeps, or the swap disk would make its wake too slow. To free that too, raise wake_within.", "")
 	span := func(seconds float64) string { return words.Span(time.Duration(seconds * float64(time.Second))) }
 	add(f.WakeSeconds > 0, "A caller who finds it asleep waits "+span(f.WakeSeconds)+" for an answer, as measured.",
 		"No caller's wait for a wake has been measured yet.")

@@ -130,7 +130,7 @@ func lifecycleOptions(settings config.Config) (_ lifecycle.Options, err error) {
 	}
 	return lifecycle.Options{
 		Containerd: named, Select: settings.Select, Log: slog.Default(),
-		StopTimeout: settings.StopTimeout.Duration, StartTimeout: settings.StartTimeout.Duration,
+		StopTimeout: settings.StopTimeout.Duration, StartTimeout: settings.StartTimeout.Duration, WakeWithin: settings.WakeWithin.Duration,
 	}, err
 }
 

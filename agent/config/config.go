@@ -42,6 +42,8 @@ type Config struct {
 	MemoryBudget  Size `toml:"memory_budget"`
 	MemoryReserve Size `toml:"memory_reserve"`
 	KeepWarm      bool `toml:"keep_warm"`
+	// WakeWithin is zero for a time that follows each function's start.
+	WakeWithin Duration `toml:"wake_within"`
 	pagingSettings
 
 	Select platform.Rules  `toml:"select"`
@@ -155,6 +157,7 @@ func (c Config) validate() error {
 		{c.StopAfter < 0 || c.StopAfter > longestHistory, "stop_after_slots", fmt.Sprintf("between 1 and %d, or 0 for no automatic stop", longestHistory)},
 		{c.StopTimeout.Duration <= 0 || c.StopTimeout.Duration > longestTimeout, "stop_timeout", "above zero and at most 10m"},
 		{c.StartTimeout.Duration <= 0 || c.StartTimeout.Duration > longestTimeout, "start_timeout", "above zero and at most 10m"},
+		{c.WakeWithin.Duration < 0 || c.WakeWithin.Duration > longestTimeout, "wake_within", `at most 10m, or "0s" to go by each function's start`},
 		{len(c.Ignore.Sources) > probes.MaxIgnored, "ignore.sources", fmt.Sprintf("at most %d networks", probes.MaxIgnored)},
 		{len(c.Ignore.Ports) > probes.MaxIgnored || slices.Contains(c.Ignore.Ports, 0), "ignore.ports", fmt.Sprintf("at most %d ports, each from 1 to 65535", probes.MaxIgnored)},
 	} {

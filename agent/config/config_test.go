@@ -78,6 +78,7 @@ func TestErrorsSayWhatToWrite(t *testing.T) {
 		"history_slots = 1.5":                      "must be a whole number",
 		"slot = 1m":                                `write slot = "1m"`,
 		"slot = 1d":                                `is not a duration such as`,
+		"wake_within = \"-1s\"":                    "wake_within: must be at most 10m",
 		"memory_budget = 2GiB":                     `write memory_budget = "2GiB"`,
 		"listen = 9737":                            `must be HOST:PORT such as`,
 		"listen = 127.0.0.1:9737":                  `write listen = "127.0.0.1:9737"`,

@@ -46,6 +46,8 @@ type Options struct {
 	Quiet time.Duration
 	// StopAfter is how long auto lets a function hibernate before it may stop it. With zero it never does.
 	StopAfter time.Duration
+	// WakeWithin is how long the swap disk may take over a wake. With zero, each function's start decides.
+	WakeWithin time.Duration
 	// Called and Woke run on the wake path, and must not block. Called reports a call of a
 	// function that Wish.Lead asked about, or that is stopped.
 	Called func(function string)

@@ -68,6 +68,7 @@ func (i *Instance) openTask(pid int, cgroupsPath string, group platform.Group) *
 		return t
 	}
 	t.pager, t.unwatched = i.manager.Paging.Pager(t.cgroup), errors.New("eBPF is not available")
+	t.pager.WakeWithin = i.manager.WakeWithin
 	t.above = t.cgroup.Ancestors()
 	t.pager.Awaited = t.awaited
 	if i.manager.Probes != nil {

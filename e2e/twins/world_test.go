@@ -13,8 +13,9 @@ import (
 	"github.com/spes/spes/internal/rig"
 )
 
-// byHand is a policy that lets nothing go, so that only the test puts a function to sleep.
-const byHand = "slot = \"1s\"\nfixed.keep_alive = 10000\n"
+// byHand is a policy that lets nothing go, so that only the test puts a function to sleep. What
+// that frees is not to depend on the speed of the machine's disk.
+const byHand = "slot = \"1s\"\nfixed.keep_alive = 10000\nwake_within = \"10m\"\n"
 
 func eagerSlot() time.Duration { return scaled(250 * time.Millisecond) }
 
