@@ -9,7 +9,8 @@ import (
 
 const (
 	// A read of fewer than leastTimedPages says more about the agent than about the disk.
-	leastTimedPages = 256
+	// Nor does a disk that is busy for less than shortestLook show that it can do no more.
+	leastTimedPages, shortestLook = 256, time.Second
 	// A cost follows about the last remembered reads, and the load the last loadWindow.
 	remembered, loadWindow = 8, 10 * time.Second
 	// Work that nobody waits for leaves the disk alone for a restShare of its own time. It gives way

@@ -53,6 +53,25 @@ func (s diskStats) servedSince(earlier diskStats, pages float64) (lowest served,
 	return lowest, found
 }
 
+// diskLook is the devices' counts at one moment, and the pages that the node had read from swap by then.
+type diskLook struct {
+	at        time.Time
+	stats     diskStats
+	swappedIn int64
+}
+
+func lookAtDisks(now time.Time, swappedIn int64) diskLook {
+	return diskLook{now, readDiskStats(), swappedIn}
+}
+
+// saturatedSince finds a disk that has had no rest, and has mostly read from swap. That shows its costs
+// before any read of the agent's, which is when they matter most.
+func (l diskLook) saturatedSince(earlier diskLook) (device served, found bool) {
+	pages := float64(l.swappedIn - earlier.swappedIn)
+	device, found = l.stats.servedSince(earlier.stats, pages)
+	return device, found && pages >= leastTimedPages && device.pages < 4*pages && device.took > l.at.Sub(earlier.at)/2
+}
+
 func (s diskStats) byName() map[string][]string {
 	devices := map[string][]string{}
 	for line := range strings.Lines(string(s)) {

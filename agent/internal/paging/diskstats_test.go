@@ -58,3 +58,22 @@ func TestAFunctionsOwnFaultsLoadTheDisk(t *testing.T) {
 		t.Errorf("%d faults count for %.0f requests", major, counted)
 	}
 }
+
+func TestOnlyADiskThatSwapSaturatesIsTimedByOthersReads(t *testing.T) {
+	earlier := diskLook{at: time.Unix(1e9, 0), stats: statsLine("vda", 0, 0, 0, 0, 0)}
+	for name, c := range map[string]struct {
+		pages, swappedIn, busy int64
+		want                   bool
+	}{
+		"saturated by faults":  {3000, 2500, 1000, true},
+		"mostly at rest":       {3000, 2500, 300, false},
+		"busy with files":      {30000, 2500, 1000, false},
+		"not the swap disk":    {300, 2500, 1000, false},
+		"with little to go by": {300, 100, 1000, false},
+	} {
+		look := diskLook{earlier.at.Add(time.Second), statsLine("vda", 300, c.pages, c.busy, 8*c.busy, 0), c.swappedIn}
+		if _, found := look.saturatedSince(earlier); found != c.want {
+			t.Errorf("%s: %t", name, found)
+		}
+	}
+}

@@ -34,6 +34,7 @@ type Node struct {
 	pagers map[*Pager]struct{}
 	memory NodeMemory
 	writes writeBudget
+	looked diskLook
 	// promised is what the reads under way have yet to take of each limit.
 	promised map[cgroup.Account]int64
 }
@@ -60,6 +61,7 @@ func NewNode(settings Settings, log *slog.Logger) *Node {
 		pagers: map[*Pager]struct{}{}, promised: map[cgroup.Account]int64{},
 		writes: writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
 	}
+	n.looked = lookAtDisks(time.Now(), swapCount("pswpin"))
 	n.SetRoom(n.Memory().Available)
 	return n
 }
@@ -79,13 +81,33 @@ func (n *Node) Memory() NodeMemory {
 // Report measures the node now.
 func (n *Node) Report() NodeReport {
 	report := NodeReport{Disk: swapsToDisk(), Agent: statusOf(self.pid).bytes("VmRSS")}
-	if disk := n.disk.state(time.Now()); report.Disk {
+	if report.Disk {
+		n.watchDisk(time.Now())
+		disk := n.disk.state(time.Now())
 		report.Request, report.MiB, report.Load = disk.of(traffic{requests: 1}), disk.of(traffic{pages: 1 << 20 / float64(pageSize)}), disk.load
 	}
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
 	report.SwapWritten, report.WriteBudget, report.WriteBudgetLeft = n.writes.total, n.writes.perDay, n.writes.left(time.Now())
 	return report
+}
+
+// watchDisk looks again once there is enough to go by, or the last look is stale.
+func (n *Node) watchDisk(now time.Time) {
+	swappedIn := swapCount("pswpin")
+	n.mutex.Lock()
+	earlier := n.looked
+	n.mutex.Unlock()
+	if age := now.Sub(earlier.at); age < loadWindow && (age < shortestLook || swappedIn-earlier.swappedIn < leastTimedPages) {
+		return
+	}
+	look := lookAtDisks(now, swappedIn)
+	if device, found := look.saturatedSince(earlier); found {
+		n.disk.observe(device)
+	}
+	n.mutex.Lock()
+	defer n.mutex.Unlock()
+	n.looked = look
 }
 
 func (n *Node) allPagers() []*Pager {

@@ -86,4 +86,6 @@ func swapsToDisk() bool {
 }
 
 // swapWritten counts all that the node has written to swap, shared memory included.
-func swapWritten() int64 { return cgroup.ValueOf(cgroup.Read("/proc", "vmstat"), "pswpout") * pageSize }
+func swapWritten() int64 { return swapCount("pswpout") * pageSize }
+
+func swapCount(key string) (pages int64) { return cgroup.ValueOf(cgroup.Read("/proc", "vmstat"), key) }
