@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"syscall"
 
+	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/internal/rig"
 	"github.com/spes/spes/state/history"
 )
@@ -63,21 +64,25 @@ func (n *Node) teach(ctx context.Context, all agents, shift history.Slot) error 
 				}
 			}
 		}
-		log, err := n.trace.eventLog(n.slot, past, shift)
-		if err == nil {
-			_, err = agent.Import(ctx, log)
-		}
-		if err != nil {
+		// The agent refuses while its store waits for a saturated disk.
+		if err := rig.Await(n.Patience, func() error {
+			log, err := n.trace.eventLog(n.slot, past, shift)
+			if err == nil {
+				_, err = agent.Import(ctx, log)
+			}
+			return err
+		}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (all agents) coldStarts(ctx context.Context) (total int, err error) {
+func (n *Node) coldStarts(ctx context.Context, all agents) (total int, err error) {
 	for _, agent := range all {
-		status, err := agent.Status(ctx)
-		if err != nil {
+		var status api.Status
+		// The client's own patience is too short for emulation.
+		if err := rig.Await(n.Patience, func() (err error) { status, err = agent.Status(ctx); return err }); err != nil {
 			return 0, err
 		}
 		for _, f := range status.Functions {

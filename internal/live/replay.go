@@ -64,7 +64,7 @@ func (n *Node) Replay(run Run) (result Result, err error) {
 			background.Go(func() { teachErr = n.teach(ctx, all, shift) })
 		case leadIn:
 			result.Written = -rig.SwapWritten()
-			background.Go(func() { coldBefore, coldErr = all.coldStarts(ctx) })
+			background.Go(func() { coldBefore, coldErr = n.coldStarts(ctx, all) })
 			background.Go(func() { n.sample(&result, begins, len(sent)-leadIn) })
 		}
 		// A minute-long slot's evictions and preloads are over almost at once. Here they take
@@ -91,7 +91,7 @@ func (n *Node) Replay(run Run) (result Result, err error) {
 		}
 	}
 	result.Written += rig.SwapWritten()
-	result.Cold, err = all.coldStarts(ctx)
+	result.Cold, err = n.coldStarts(ctx, all)
 	result.Cold -= coldBefore
 	return result, errors.Join(teachErr, coldErr, err)
 }
