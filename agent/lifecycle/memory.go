@@ -62,7 +62,7 @@ func (t *task) read(asleep bool) planner.Reading {
 		r.Faults, r.Stalled, r.Written, r.ReadWhole = usage.Cgroup.MajorFaults, t.cgroup.Stalled(), usage.Written, usage.ReadWhole
 		t.reading, t.charged, t.faults = r, charged, faults
 	}
-	r.Moving, r.Unfetched = moving, unfetched
+	r.Moving, r.Unfetched, r.Awaited = moving, unfetched, t.watched() && t.watch.Unanswered()
 	return r
 }
 

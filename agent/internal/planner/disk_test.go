@@ -78,3 +78,57 @@ func TestACallerFaultsForLongerBeforeAScatteredHeapIsRead(t *testing.T) {
 		t.Errorf("it rings after %d faults, and after %d when scattered", inOrder, scattered)
 	}
 }
+
+func TestACallsFaultsCountHoweverManyLooksItLasts(t *testing.T) {
+	const faults = 1000
+	missesOver := func(looks int) float64 {
+		now, track := time.Unix(1e9, 0), Track{}
+		r := Reading{Held: 40 * mib, Whole: 80 * mib, Heap: 80 * mib, Swapped: 40 * mib}
+		track.follow(now, Node{}, r)
+		r.Calls++
+		for look := 1; look <= looks; look++ {
+			if r.Faults, r.Awaited = r.Faults+int64(faults/looks), look < looks; !r.Awaited {
+				r.Answers++
+			}
+			track.follow(now.Add(time.Duration(look)*tick), Node{}, r)
+		}
+		return track.misses
+	}
+	if quick, slow := missesOver(1), missesOver(100); quick < faults || slow != quick {
+		t.Errorf("a call is taken to miss %.0f pages, and %.0f on a slow disk", quick, slow)
+	}
+}
+
+func TestOnABusyDiskStarvingCallersGetRoomAndThenTheirHeap(t *testing.T) {
+	const read = 4 * time.Second
+	// run returns when the idle function was told to sleep, and when the busy one got its heap.
+	run := func(load float64, awaited bool) (slept, fetched time.Duration) {
+		functions := []Function{
+			{Reading: Reading{Held: 40 * mib, Whole: 100 * mib, Heap: 100 * mib, Swapped: 60 * mib, Pieces: 4000, Left: 1 << 40, Awaited: awaited, Calls: 1}, Wanted: true, Value: 1},
+			{Reading: Reading{Held: 80 * mib, Whole: 80 * mib, Heap: 80 * mib, Huge: true}, Lingers: true, Value: 0.01},
+		}
+		node := Node{Free: []int64{20 * mib}, KeepWarm: true, Disk: true, Request: read / 4000, Load: load}
+		for at := tick; at < 10*read && fetched == 0; at += tick {
+			functions[0].Faults += 5
+			orders := Make(time.Unix(1e9, 0).Add(at), node, functions).Orders
+			functions[0].Track, functions[1].Track = orders[0].Track, orders[1].Track
+			if idle := &functions[1]; !orders[1].Load && !idle.Asleep {
+				slept, node.Free[0] = at, node.Free[0]+idle.Held
+				idle.Asleep, idle.Held, idle.Swapped = true, 0, idle.Held
+			}
+			if orders[0].Move == FetchHeap {
+				fetched = at
+			}
+		}
+		return slept, fetched
+	}
+	if slept, fetched := run(1, true); slept < read || fetched <= slept || fetched > 3*read {
+		t.Errorf("room was made after %v, and the heap read after %v", slept, fetched)
+	}
+	if slept, fetched := run(1, false); slept+fetched > 0 {
+		t.Errorf("with nobody waiting, room was made after %v, and the heap read after %v", slept, fetched)
+	}
+	if slept, fetched := run(0, true); slept+fetched > 0 {
+		t.Errorf("for a long call's few faults, room was made after %v, and the heap read after %v", slept, fetched)
+	}
+}

@@ -147,6 +147,8 @@ type Reading struct {
 
 	// Asleep is the one record of what is not loaded. One that is Overruled, by an order or a pause, stays so.
 	Asleep, Overruled bool
+	// Awaited is set while a caller has had no answer.
+	Awaited bool
 	// Moving is set until the last order is done, and Unfetched after a wake that lacked room.
 	Moving, Unfetched bool
 	// Untouched must be left as it is. InUse cannot sleep now. Stops would have no task when asleep.
@@ -231,7 +233,7 @@ func Make(now time.Time, node Node, functions []Function) Plan {
 	claims, room, spare := make([]Claim, len(functions)), slices.Clone(node.Free), make([]int64, len(node.Free))
 	for at, f := range functions {
 		order := &plan.Orders[at]
-		f.Track.follow(now, f.Reading)
+		f.Track.follow(now, node, f.Reading)
 		order.Track = f.Track
 		order.Load, order.Why = f.candidacy(node)
 		claims[at] = f.claim(now, node, order.Load && !f.Overruled)
@@ -344,7 +346,7 @@ func (f *Function) claim(now time.Time, node Node, candidate bool) Claim {
 		dirty := max(0, 1-float64(t.mostSwapped)/float64(rest))
 		claim.RestValue = f.Demand * t.misses * (node.Request + faultWork).Seconds() * (1 + (displacing-1)*dirty) * counted / float64(rest)
 	}
-	if now.Before(t.showUntil) && !f.Untouched {
+	if (now.Before(t.showUntil) || t.isStarving(node)) && !f.Untouched {
 		claim.Whole, claim.Urgent = max(claim.Whole, f.Held+min(f.Swapped, max(0, f.Left))), true
 	}
 	return claim

@@ -14,6 +14,12 @@ type Track struct {
 	// last in or taken. mostSwapped has had a copy in swap.
 	misses              float64
 	missed, mostSwapped int64
+	// unanswered is the faults of the calls under way, which on a slow disk last for many looks.
+	unanswered int64
+	// starved is how long its callers have waited for faults on a busy disk since its memory was last
+	// moved. The last fault was seen at faulted.
+	starved time.Duration
+	faulted time.Time
 	// pieces follows the reading's when that rises or halves, so that the alarm is not set anew at each fault.
 	pieces int64
 	// bulk is set from a bulk read until that has been undone, and answersBefore is the count as it came.
@@ -112,11 +118,12 @@ func (t *Track) bounds() *[partCount]bound {
 }
 
 // follow takes a new reading.
-func (t *Track) follow(now time.Time, r Reading) {
+func (t *Track) follow(now time.Time, node Node, r Reading) {
 	if t.looked.IsZero() || r.Task != t.last.Task {
 		*t = Track{last: r, looked: now, fell: now, stepped: now, awakeBytes: t.awakeBytes, misses: guessedMisses, step: step{uses: r.uses()}}
 	}
 	last, harmed := t.last, r.harmedSince(t.last, now.Sub(t.looked), 0)
+	t.followStarving(now, node, r)
 	t.last, t.looked = r, now
 	if r.Asleep != last.Asleep || r.Asleep && r.Calls != last.Calls {
 		t.need, t.paid, t.readAgain, t.step = [partCount]bound{}, now, now, step{uses: r.uses()}
@@ -180,7 +187,7 @@ func (t *Track) followRest(now time.Time, last, r Reading) {
 		t.pieces = r.Pieces
 	}
 	if t.mostSwapped = max(t.mostSwapped, r.Swapped); r.Asleep || last.Asleep {
-		if t.missed, t.bulk = 0, r.ReadWhole; r.WorkingSet > 0 {
+		if t.missed, t.unanswered, t.bulk = 0, 0, r.ReadWhole; r.WorkingSet > 0 {
 			t.misses = harmlessFaults
 		}
 		return
@@ -191,7 +198,10 @@ func (t *Track) followRest(now time.Time, last, r Reading) {
 	} else if t.bulk {
 		need.bytes, t.bulk = r.Held, r.ReadWhole || r.Moving
 	}
-	calls, faults := r.Answers-last.Answers, r.Faults-last.Faults
+	calls, faults := r.Answers-last.Answers, r.Faults-last.Faults+t.unanswered
+	if t.unanswered = 0; calls == 0 && r.Awaited && !r.ReadWhole {
+		t.unanswered = faults
+	}
 	switch {
 	case r.ReadWhole && !last.ReadWhole:
 		if t.missed = 0; faults >= urgentFaults {
@@ -206,6 +216,25 @@ func (t *Track) followRest(now time.Time, last, r Reading) {
 	default:
 		t.misses *= float64(trustedCalls+last.Answers) / float64(trustedCalls+r.Answers)
 	}
+}
+
+func (t *Track) followStarving(now time.Time, node Node, r Reading) {
+	if r.Faults > t.last.Faults {
+		t.faulted = now
+	}
+	switch {
+	case r.Asleep || r.Moving || node.leisure() > 0 && !r.Awaited:
+		t.starved = 0
+	case r.Awaited && node.leisure() <= 0 && now.Sub(t.faulted) < settle:
+		t.starved += now.Sub(t.looked)
+	}
+}
+
+// isStarving tells whether its heap is worth a read on a busy disk. A count of faults cannot, since
+// there each waits for everybody else's. The read holds up others too, so it must be displacing times as quick.
+func (t *Track) isStarving(node Node) bool {
+	read := time.Duration(t.last.Pieces)*node.Request + time.Duration(t.last.Swapped>>20)*node.MiB
+	return t.last.Swapped > slack && t.starved > displacing*read
 }
 
 // alarm is the number of faults that are worth a read of the whole heap.
