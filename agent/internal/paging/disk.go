@@ -11,6 +11,8 @@ const (
 	// A read of fewer than leastTimedPages says more about the agent than about the disk.
 	// Nor does a disk that is busy for less than shortestLook show that it can do no more.
 	leastTimedPages, shortestLook = 256, time.Second
+	// A fault reads up to readAhead pages of swap.
+	readAhead = 8
 	// A cost follows about the last remembered reads, and the load the last loadWindow.
 	remembered, loadWindow = 8, 10 * time.Second
 	// Work that nobody waits for leaves the disk alone for a restShare of its own time. It gives way
@@ -73,7 +75,8 @@ func (d *disk) observe(read served) {
 	slowness := read.took.Seconds() / expected
 	adjust := func(cost, evidence *float64, amount, least float64) {
 		if share := *cost * amount / expected; slowness < 1 {
-			*cost = max(least, *cost*math.Pow(slowness, share/min(*evidence+share, 2)))
+			*evidence = min(*evidence+share, remembered)
+			*cost = max(least, *cost*math.Pow(slowness, share/min(*evidence, 2)))
 		} else if read.queued {
 			*evidence = min(*evidence+share, remembered)
 			*cost *= math.Pow(slowness, share / *evidence)
@@ -106,11 +109,17 @@ func (d *disk) count(at time.Time, work traffic) {
 	}
 }
 
-// faulted counts a function's own reads towards the load.
-func (d *disk) faulted(now time.Time, faults int64) {
+// watch takes what has happened between two looks. A disk that has had little rest shows its costs before
+// any read of the agent's, which is when they matter most.
+func (d *disk) watch(earlier, look diskLook, faults int64) {
+	if device, found := look.swapDiskSince(earlier); found && device.took > look.at.Sub(earlier.at)/2 {
+		d.observe(device)
+	}
+	// Faults on files and on zswap are major too.
+	swappedIn := max(0, look.swappedIn-earlier.swappedIn)
 	d.mutex.Lock()
 	defer d.mutex.Unlock()
-	d.count(now, traffic{float64(faults), float64(faults)})
+	d.count(look.at, traffic{float64(min(faults, swappedIn)), float64(min(faults*readAhead, swappedIn))})
 }
 
 // giveWay waits until the disk has done what was asked of it, unless somebody comes to wait for this work.

@@ -1,6 +1,9 @@
 package paging
 
 import (
+	"cmp"
+	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -8,19 +11,26 @@ import (
 	"github.com/spes/spes/agent/internal/cgroup"
 )
 
-// diskStats is the text of /proc/diskstats. A device's own counts hold whoever else uses it, and however
-// long the agent takes between its requests, which a clock around a read cannot tell from a slow disk.
-type diskStats string
-
-func readDiskStats() diskStats { return diskStats(cgroup.Read("/proc", "diskstats")) }
-
-// The columns of a device's line. The times are milliseconds: busy for the device, and the others summed over requests.
+// The columns of a line of /proc/diskstats. The times are milliseconds: busy for the device, and the others summed over requests.
 const (
 	nameColumn, readsColumn, sectorsColumn, readTimeColumn, busyColumn, allTimeColumn = 2, 3, 5, 6, 12, 13
 	sectorBytes                                                                       = 512
 )
 
-// served is the reading that a device has done between two moments.
+// diskLook is the devices' counts at one moment, and the pages that the node had read from swap by then. A device's
+// own counts hold whoever else uses it, and however long the agent takes between its requests. A clock
+// around a read can tell neither from a slow disk.
+type diskLook struct {
+	at        time.Time
+	stats     string
+	swappedIn int64
+}
+
+func lookAtDisks(now time.Time) diskLook {
+	return diskLook{now, cgroup.Read("/proc", "diskstats"), swapCount("pswpin")}
+}
+
+// served is the reading that a device has done between two looks.
 type served struct {
 	traffic
 	// took is their share of the time that it was busy. With queued, reads waited for each other, so it could do no more.
@@ -28,11 +38,24 @@ type served struct {
 	queued bool
 }
 
-// servedSince finds the device that has read about so many pages, or more. Swap may lie in a file, on any
-// stack of devices, and the lowest of those has the fewest requests, since they are merged on the way.
-func (s diskStats) servedSince(earlier diskStats, pages float64) (lowest served, found bool) {
+// swapDiskSince finds the device whose reads come closest to the node's from swap. Swap may lie in a file, on
+// any stack of devices. These all read the same, and the lowest has the fewest requests, since they merge on the way.
+func (l diskLook) swapDiskSince(earlier diskLook) (device served, found bool) {
+	const mostAstray, alike = 4, 1.125
+	swappedIn := float64(l.swappedIn - earlier.swappedIn)
+	astray := func(s served) float64 { return math.Max(s.pages/swappedIn, swappedIn/s.pages) }
+	devices := slices.DeleteFunc(l.servedSince(earlier), func(s served) bool { return astray(s) > mostAstray })
+	if swappedIn < leastTimedPages || len(devices) == 0 {
+		return device, false
+	}
+	closest := slices.MinFunc(devices, func(a, b served) int { return cmp.Compare(astray(a), astray(b)) })
+	stack := slices.DeleteFunc(devices, func(s served) bool { return astray(s) > alike*astray(closest) })
+	return slices.MinFunc(stack, func(a, b served) int { return cmp.Compare(a.requests, b.requests) }), true
+}
+
+func (l diskLook) servedSince(earlier diskLook) (devices []served) {
 	before := earlier.byName()
-	for name, now := range s.byName() {
+	for name, now := range l.byName() {
 		then, known := before[name]
 		if !known {
 			continue
@@ -45,36 +68,16 @@ func (s diskStats) servedSince(earlier diskStats, pages float64) (lowest served,
 		read := traffic{requests: grown(readsColumn), pages: grown(sectorsColumn) * sectorBytes / float64(pageSize)}
 		readTime, allTime := grown(readTimeColumn), grown(allTimeColumn)
 		// The kernel counts busy time in whole ticks. A count that has wrapped around is negative.
-		busy := min(grown(busyColumn), allTime)
-		if read.pages >= pages/2 && min(read.requests, readTime, busy) > 0 && (!found || read.requests < lowest.requests) {
-			lowest, found = served{read, time.Duration(busy * readTime / allTime * float64(time.Millisecond)), readTime >= 2*busy}, true
+		if busy := min(grown(busyColumn), allTime); min(read.requests, read.pages, readTime, busy) > 0 {
+			devices = append(devices, served{read, time.Duration(busy * readTime / allTime * float64(time.Millisecond)), readTime >= 2*busy})
 		}
 	}
-	return lowest, found
+	return devices
 }
 
-// diskLook is the devices' counts at one moment, and the pages that the node had read from swap by then.
-type diskLook struct {
-	at        time.Time
-	stats     diskStats
-	swappedIn int64
-}
-
-func lookAtDisks(now time.Time, swappedIn int64) diskLook {
-	return diskLook{now, readDiskStats(), swappedIn}
-}
-
-// saturatedSince finds a disk that has had no rest, and has mostly read from swap. That shows its costs
-// before any read of the agent's, which is when they matter most.
-func (l diskLook) saturatedSince(earlier diskLook) (device served, found bool) {
-	pages := float64(l.swappedIn - earlier.swappedIn)
-	device, found = l.stats.servedSince(earlier.stats, pages)
-	return device, found && pages >= leastTimedPages && device.pages < 4*pages && device.took > l.at.Sub(earlier.at)/2
-}
-
-func (s diskStats) byName() map[string][]string {
+func (l diskLook) byName() map[string][]string {
 	devices := map[string][]string{}
-	for line := range strings.Lines(string(s)) {
+	for line := range strings.Lines(l.stats) {
 		if columns := strings.Fields(line); len(columns) > allTimeColumn {
 			devices[columns[nameColumn]] = columns
 		}

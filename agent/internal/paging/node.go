@@ -25,7 +25,9 @@ type Node struct {
 	turn chan struct{}
 	// room is what reads may still take. mappings counts the views and locks of the page-outs under way.
 	room, mappings atomic.Int64
-	disk           disk
+	// faults counts the functions' major faults since the disk was last looked at.
+	faults atomic.Int64
+	disk   disk
 	// Moved gets a value after a Shrink or a Fetch.
 	Moved chan struct{}
 
@@ -61,7 +63,7 @@ func NewNode(settings Settings, log *slog.Logger) *Node {
 		pagers: map[*Pager]struct{}{}, promised: map[cgroup.Account]int64{},
 		writes: writeBudget{perDay: int64(settings.SwapWritesPerDay), start: time.Now()},
 	}
-	n.looked = lookAtDisks(time.Now(), swapCount("pswpin"))
+	n.looked = lookAtDisks(time.Now())
 	n.SetRoom(n.Memory().Available)
 	return n
 }
@@ -94,17 +96,14 @@ func (n *Node) Report() NodeReport {
 
 // watchDisk looks again once there is enough to go by, or the last look is stale.
 func (n *Node) watchDisk(now time.Time) {
-	swappedIn := swapCount("pswpin")
 	n.mutex.Lock()
 	earlier := n.looked
 	n.mutex.Unlock()
-	if age := now.Sub(earlier.at); age < loadWindow && (age < shortestLook || swappedIn-earlier.swappedIn < leastTimedPages) {
+	if age := now.Sub(earlier.at); age < loadWindow && (age < shortestLook || swapCount("pswpin")-earlier.swappedIn < leastTimedPages) {
 		return
 	}
-	look := lookAtDisks(now, swappedIn)
-	if device, found := look.saturatedSince(earlier); found {
-		n.disk.observe(device)
-	}
+	look := lookAtDisks(now)
+	n.disk.watch(earlier, look, n.faults.Swap(0))
 	n.mutex.Lock()
 	defer n.mutex.Unlock()
 	n.looked = look

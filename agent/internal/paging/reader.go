@@ -23,7 +23,7 @@ type reader struct {
 	left, promised int64
 	limits         []cgroup.Account
 	began          time.Time
-	before         diskStats
+	before         diskLook
 	// done is what came from the disk, in so many runs of addresses, and asked the time that this should take.
 	done  traffic
 	runs  float64
@@ -37,7 +37,7 @@ type reader struct {
 func (p *Pager) newReader(bytes int64, forCaller bool) *reader {
 	r := &reader{Pager: p, forCaller: forCaller, fitted: true, onDisk: swapsToDisk(), left: cgroup.Unlimited, began: time.Now()}
 	if r.onDisk && bytes >= leastTimedPages*pageSize {
-		r.before = readDiskStats()
+		r.before = lookAtDisks(r.began)
 	}
 	available := map[cgroup.Account]int64{}
 	for _, above := range p.group.Ancestors() {
@@ -142,7 +142,7 @@ func (r *reader) measure() {
 	if r.fitted {
 		r.scatter = r.done.requests / r.runs
 	}
-	if device, found := readDiskStats().servedSince(r.before, r.done.pages); found {
+	if device, found := lookAtDisks(time.Now()).swapDiskSince(r.before); found {
 		r.node.disk.observe(device)
 	}
 }

@@ -91,7 +91,7 @@ func (p *Pager) Usage() Usage {
 	p.node.mutex.Unlock()
 	figures, memory, room := p.note(nil), p.group.Memory(), p.swapRoom(node)
 	if before := p.faults.Swap(memory.MajorFaults); memory.MajorFaults > before {
-		p.node.disk.faulted(time.Now(), memory.MajorFaults-before)
+		p.node.faults.Add(memory.MajorFaults - before)
 	}
 	usage := Usage{
 		Resident: p.group.Resident() + figures.foreign, Swapped: memory.Swapped, WorkingSet: figures.workingSet,
