@@ -10,8 +10,8 @@ type Claim struct {
 	Floor, WorkingSet, Whole int64
 	// Value and RestValue are the wait that its working set and its rest are expected to save.
 	Value, RestValue float64
-	// Firm gets its working set whatever the room. Urgent gets its rest along with that.
-	Firm, Urgent bool
+	// Firm gets its working set whatever the room. Urgent gets its rest along with that. An Entire rest is of no use in part.
+	Firm, Urgent, Entire bool
 	// Pools are those beside the first that hold it.
 	Pools []int
 }
@@ -71,7 +71,7 @@ func Allot(room []int64, claims []Claim) []Grant {
 		case !tier.rest && claim.WorkingSet <= most(tier.at):
 			grant.Fits = true
 			raise(tier.at, claim.WorkingSet)
-		case tier.rest && grant.Fits:
+		case tier.rest && grant.Fits && (!claim.Entire || claim.Whole <= most(tier.at)):
 			raise(tier.at, min(claim.Whole, most(tier.at)))
 		}
 	}

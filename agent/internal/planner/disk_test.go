@@ -100,35 +100,42 @@ func TestACallsFaultsCountHoweverManyLooksItLasts(t *testing.T) {
 }
 
 func TestOnABusyDiskStarvingCallersGetRoomAndThenTheirHeap(t *testing.T) {
-	const read = 4 * time.Second
-	// run returns when the idle function was told to sleep, and when the busy one got its heap.
-	run := func(load float64, awaited bool) (slept, fetched time.Duration) {
+	const read, plenty = 4 * time.Second, 1 << 40
+	for name, c := range map[string]struct {
+		load          float64
+		waitFor       time.Duration
+		swapped, left int64
+		served        bool
+	}{
+		"callers starve":                     {1, time.Hour, 60 * mib, plenty, true},
+		"nobody waits":                       {1, 0, 60 * mib, plenty, false},
+		"the caller is answered in time":     {1, read, 60 * mib, plenty, false},
+		"a long call faults on an idle disk": {0, time.Hour, 60 * mib, plenty, false},
+		"its own limit has no room":          {1, time.Hour, 60 * mib, 50 * mib, false},
+		"the node could never hold it":       {1, time.Hour, 200 * mib, plenty, false},
+	} {
+		whole := 40*mib + c.swapped
 		functions := []Function{
-			{Reading: Reading{Held: 40 * mib, Whole: 100 * mib, Heap: 100 * mib, Swapped: 60 * mib, Pieces: 4000, Left: 1 << 40, Awaited: awaited, Calls: 1}, Wanted: true, Value: 1},
+			{Reading: Reading{Held: 40 * mib, Whole: whole, Heap: whole, Swapped: c.swapped, Pieces: 4000, Left: c.left, Calls: 1}, Wanted: true, Value: 1},
 			{Reading: Reading{Held: 80 * mib, Whole: 80 * mib, Heap: 80 * mib, Huge: true}, Lingers: true, Value: 0.01},
 		}
-		node := Node{Free: []int64{20 * mib}, KeepWarm: true, Disk: true, Request: read / 4000, Load: load}
-		for at := tick; at < 10*read && fetched == 0; at += tick {
-			functions[0].Faults += 5
+		node := Node{Free: []int64{20 * mib}, KeepWarm: true, Disk: true, Request: read / 4000, Load: c.load}
+		var slept, reads int
+		// No read brings anything, and yet the next must wait its turn again.
+		for at := tick; at < 3*read; at += tick {
+			functions[0].Faults, functions[0].Awaited = functions[0].Faults+5, at < c.waitFor
 			orders := Make(time.Unix(1e9, 0).Add(at), node, functions).Orders
 			functions[0].Track, functions[1].Track = orders[0].Track, orders[1].Track
 			if idle := &functions[1]; !orders[1].Load && !idle.Asleep {
-				slept, node.Free[0] = at, node.Free[0]+idle.Held
+				slept, node.Free[0] = slept+1, node.Free[0]+idle.Held
 				idle.Asleep, idle.Held, idle.Swapped = true, 0, idle.Held
 			}
 			if orders[0].Move == FetchHeap {
-				fetched = at
+				reads++
 			}
 		}
-		return slept, fetched
-	}
-	if slept, fetched := run(1, true); slept < read || fetched <= slept || fetched > 3*read {
-		t.Errorf("room was made after %v, and the heap read after %v", slept, fetched)
-	}
-	if slept, fetched := run(1, false); slept+fetched > 0 {
-		t.Errorf("with nobody waiting, room was made after %v, and the heap read after %v", slept, fetched)
-	}
-	if slept, fetched := run(0, true); slept+fetched > 0 {
-		t.Errorf("for a long call's few faults, room was made after %v, and the heap read after %v", slept, fetched)
+		if slept != reads || (reads == 1) != c.served {
+			t.Errorf("%s: its neighbour slept %d times, and its heap was read %d times", name, slept, reads)
+		}
 	}
 }

@@ -32,7 +32,7 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 	case f.Unfetched && !f.Asleep && !now.Before(t.readAgain) && missing > slack && missing <= leeway.mayRead:
 		order.Move, read, t.readAgain = FetchWorkingSet, missing, now.Add(firstPause)
 	case (storm || t.isStarving(node)) && node.Disk && f.Swapped > slack && f.Swapped <= leeway.mayRead:
-		order.Move, read, t.faultLooks, t.faultRun, t.calm = FetchHeap, f.Swapped, 0, 0, now.Add(2*settle)
+		order.Move, read, t.faultLooks, t.faultRun, t.starved, t.calm = FetchHeap, f.Swapped, 0, 0, 0, now.Add(2*settle)
 		t.bounds()[heap].bytes = cmp.Or(t.bounds()[heap].bytes, f.heapInRAM())
 	case f.missesRest(now, node) && !order.Pressed && f.Swapped <= min(missing, leeway.mayRead):
 		if order.Move, read, t.stepped = Refill, f.Swapped, now; !node.Disk {

@@ -346,8 +346,8 @@ func (f *Function) claim(now time.Time, node Node, candidate bool) Claim {
 		dirty := max(0, 1-float64(t.mostSwapped)/float64(rest))
 		claim.RestValue = f.Demand * t.misses * (node.Request + faultWork).Seconds() * (1 + (displacing-1)*dirty) * counted / float64(rest)
 	}
-	if (now.Before(t.showUntil) || t.isStarving(node)) && !f.Untouched {
-		claim.Whole, claim.Urgent = max(claim.Whole, f.Held+min(f.Swapped, max(0, f.Left))), true
+	if showing := now.Before(t.showUntil); (showing || t.isStarving(node)) && !f.Untouched {
+		claim.Whole, claim.Urgent, claim.Entire = max(claim.Whole, f.Held+min(f.Swapped, max(0, f.Left))), true, !showing
 	}
 	return claim
 }

@@ -17,7 +17,7 @@ type Track struct {
 	// unanswered is the faults of the calls under way, which on a slow disk last for many looks.
 	unanswered int64
 	// starved is how long its callers have waited for faults on a busy disk since its memory was last
-	// moved. The last fault was seen at faulted.
+	// moved, less the time in which none waited. The last fault was seen at faulted.
 	starved time.Duration
 	faulted time.Time
 	// pieces follows the reading's when that rises or halves, so that the alarm is not set anew at each fault.
@@ -223,9 +223,11 @@ func (t *Track) followStarving(now time.Time, node Node, r Reading) {
 		t.faulted = now
 	}
 	switch {
-	case r.Asleep || r.Moving || node.leisure() > 0 && !r.Awaited:
+	case r.Asleep || r.Moving:
 		t.starved = 0
-	case r.Awaited && node.leisure() <= 0 && now.Sub(t.faulted) < settle:
+	case !r.Awaited:
+		t.starved = max(0, t.starved-now.Sub(t.looked))
+	case node.leisure() <= 0 && now.Sub(t.faulted) < settle:
 		t.starved += now.Sub(t.looked)
 	}
 }
@@ -234,7 +236,7 @@ func (t *Track) followStarving(now time.Time, node Node, r Reading) {
 // there each waits for everybody else's. The read holds up others too, so it must be displacing times as quick.
 func (t *Track) isStarving(node Node) bool {
 	read := time.Duration(t.last.Pieces)*node.Request + time.Duration(t.last.Swapped>>20)*node.MiB
-	return t.last.Swapped > slack && t.starved > displacing*read
+	return t.last.Swapped > slack && t.last.Swapped <= t.last.Left && t.starved > displacing*read
 }
 
 // alarm is the number of faults that are worth a read of the whole heap.
