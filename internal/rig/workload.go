@@ -76,7 +76,11 @@ func (w Workload) Image() (image Image, environment []string, err error) {
 	if image, err = runtimes[w.Runtime].image(); err != nil {
 		err = fmt.Errorf("make an image of %s: %w", w.Runtime, err)
 	}
-	return image, []string{fmt.Sprint("READS=", reads), fmt.Sprint("ROWS=", cmp.Or(w.Rows, runtimes[w.Runtime].rows))}, err
+	environment = []string{fmt.Sprint("READS=", reads), fmt.Sprint("ROWS=", cmp.Or(w.Rows, runtimes[w.Runtime].rows))}
+	if options := os.Getenv("SPES_RIG_JAVA_OPTIONS"); options != "" {
+		environment = append(environment, "JAVA_TOOL_OPTIONS="+options)
+	}
+	return image, environment, err
 }
 
 // Spec describes the function for Deploy.
