@@ -62,7 +62,11 @@ func (b *book) report(out io.Writer) {
 				fmt.Fprintf(out, "%-26s to %-26s mean %.2f\n", p.run, "the best rival", best)
 			}
 		case live.Default.Name:
-			compare(p.run, nameOf(live.PlainSwap, rig.Swap(swap), same))
+			if limit == unlimited {
+				limit = same
+			}
+			compare(p.run, nameOf(live.PlainSwap, rig.Swap(swap), limit))
+			compare(p.run, nameOf(live.KeepWarm, rig.Swap(swap), limit))
 			compare(p.run, alwaysOnRun)
 		case noPrediction.Name, noBulkReads.Name:
 			compare(p.run, nameOf(live.KeepWarm, rig.Swap(swap), limit))

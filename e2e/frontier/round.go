@@ -67,7 +67,7 @@ func runRound(o options, book *book) error {
 	}
 	r.run(rig.Disk, unlimited, live.Default, soonIdle, longIdle, live.Senpai)
 	r.run(rig.Disk, same, live.PlainSwap)
-	r.run(rig.Disk, tight, live.Senpai, noPrediction, noBulkReads)
+	r.run(rig.Disk, tight, live.Default, live.Senpai, noPrediction, noBulkReads)
 	r.run(rig.Disk, unlimited, gossip, noGossip)
 	for _, limit := range []string{roomy, tight} {
 		r.run(rig.Zram, limit, live.PlainSwap, live.KeepWarm)
@@ -103,7 +103,7 @@ func (r *round) note(who live.Contender, swap rig.Swap, limit string, bytes int6
 	if r.err != nil {
 		return
 	}
-	if who.Name == live.Default.Name && swap == rig.Disk {
+	if who.Name == live.Default.Name && swap == rig.Disk && limit == unlimited {
 		r.limits[same] = result.Held(rig.Usage.Total)
 	}
 	measured := pointOf(r.number, nameOf(who, swap, limit), bytes, result, 2*r.alwaysOn.Quantile(0.99))
