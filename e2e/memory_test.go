@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"net/http"
 	"sync"
 	"testing"
 	"time"
@@ -197,6 +198,28 @@ func TestSlowDiskLosesNoRequest(t *testing.T) {
 	f := w.deploy(rig.Spec{Name: "patient", Args: []string{"-heap=16"}})
 	w.must(f.LimitReads(12 << 20))
 	w.pageUnderCalls(f, 3, w.heapCheck(f), func() {})
+}
+
+func TestACallThatWaitsForTheDiskKeepsItsFunctionAwake(t *testing.T) {
+	t.Parallel()
+	// With no room, the agent reads nothing for it, and wants it asleep again at once.
+	w := meteredWorld(t, byHand+`memory_budget = "1MiB"`)
+	w.must(w.agent.Start())
+	f := w.deploy(withHeap("starved"))
+	sum := w.get(f, "/heap")
+	w.pageOut(f)
+	w.must(f.LimitReads(1 << 20))
+	connection, reader := w.dial("tcp", f.Address())
+	fmt.Fprint(connection, "GET /heap HTTP/1.1\r\nHost: function\r\n\r\n")
+	w.awaitState(f, "warm")
+	// After 10 s its silent connection no longer shows it at work.
+	w.staysAwake(f, 15*time.Second)
+	w.refused("waiting for a processor or a disk", "evict", "starved")
+	w.must(f.LimitReads(1 << 30))
+	w.must(connection.SetDeadline(time.Now().Add(time.Minute)))
+	response, err := http.ReadResponse(reader, nil)
+	w.must(err)
+	w.contains(w.body(response), sum)
 }
 
 func TestWorkersThatForkAndExitLoseNoRequest(t *testing.T) {

@@ -112,7 +112,7 @@ func (t *task) sample() machine.Sampled {
 	processes := t.cgroup.Processes()
 	return machine.Sampled{
 		Traffic: t.watch.Traffic(), Work: t.watch.Work(),
-		CPU: t.cgroup.CPUTime(), OwnCPU: stopping.CPUTime(processes), Runnable: stopping.Runnable(processes),
+		CPU: t.cgroup.CPUTime(), OwnCPU: stopping.CPUTime(processes), Working: !t.frozen() && stopping.Working(processes),
 	}
 }
 

@@ -112,8 +112,8 @@ type Sampled struct {
 	Traffic, Work uint64
 	// CPU is its cgroup's. OwnCPU is coarser, and leaves out the execs that have ended, such as health checks.
 	CPU, OwnCPU time.Duration
-	// Runnable is set while a thread runs or waits to. On an overloaded node it may get little time.
-	Runnable bool
+	// Working is set while a thread runs, or waits for a processor or a disk. On an overloaded node it may get little time.
+	Working bool
 }
 
 func (e Sampled) apply(s *step) {
@@ -127,8 +127,10 @@ func (e Sampled) apply(s *step) {
 	switch share := float64(used) / float64(s.now.Sub(watch.since)); {
 	case e.Work != watch.first.Work:
 		s.refuse(errTalking)
-	case share > busyCPU || e.Runnable && watch.first.Runnable:
+	case share > busyCPU:
 		s.refuse(Busy(fmt.Sprintf("it is using %.0f%% of a core", 100*share)))
+	case e.Working && watch.first.Working:
+		s.refuse(Busy(fmt.Sprintf("it is waiting for a processor or a disk, and gets %.0f%% of a core", 100*share)))
 	default:
 		// Someone may have paused or replaced the task, or changed its labels.
 		watch.stage, watch.talking = foundQuiet, e.Traffic != watch.first.Traffic

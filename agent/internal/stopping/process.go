@@ -37,18 +37,14 @@ func CPUTime(pids []int) (used time.Duration) {
 	return used
 }
 
-// Runnable tells whether a thread of the processes is running, or waiting for a processor.
-func Runnable(pids []int) bool { return anyThreadIn(pids, "R") }
-
-// isLoading also counts a wait for a disk, which is how a paused thread shows on cgroup v1 too.
-func isLoading(pids []int) bool { return anyThreadIn(pids, "R", "D") }
-
-func anyThreadIn(pids []int, states ...string) bool {
+// Working tells whether a thread of the processes is running, or waiting for a processor or a disk.
+// On cgroup v1 a paused thread looks the same.
+func Working(pids []int) bool {
 	return slices.ContainsFunc(pids, func(pid int) bool {
 		threads, _ := procfs.AllThreads(pid)
 		return slices.ContainsFunc(threads, func(thread procfs.Proc) bool {
 			stat, _ := thread.Stat()
-			return slices.Contains(states, stat.State)
+			return stat.State == "R" || stat.State == "D"
 		})
 	})
 }

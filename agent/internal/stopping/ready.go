@@ -59,7 +59,7 @@ func (s *Stop) awaitReady(pid int, readyPath string) bool {
 	group, _ := cgroup.Of(pid, "", false)
 	looks := 0
 	calm := func() bool {
-		if looks++; group != nil && isLoading(group.Processes()) || isGone(pid) {
+		if looks++; group != nil && Working(group.Processes()) || isGone(pid) {
 			looks = 0
 		}
 		return looks == calmLooks
