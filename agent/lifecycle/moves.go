@@ -121,7 +121,7 @@ func (w *worker) obey(ctx context.Context, order planner.Order, unfetched *bool)
 		w.log.Debug("moved memory", "move", order.Move, "before", before, "after", t.cgroup.Resident(), "took", time.Since(began), "pressed", order.Pressed)
 	}(time.Now(), t.cgroup.Resident())
 	// To take memory would wipe out what the wake has to teach, so that waits unless others need the room.
-	t.taking = order.Move == planner.Shrink || order.Move == planner.ShrinkHeap || order.Move == planner.DropUnused
+	t.taking = order.Move == planner.Shrink || order.Move == planner.ShrinkHeap || order.Move == planner.ShrinkFiles || order.Move == planner.DropUnused
 	if t.taking && order.Pressed && t.lesson.called {
 		w.endLesson(ctx)
 	}
@@ -129,6 +129,9 @@ func (w *worker) obey(ctx context.Context, order planner.Order, unfetched *bool)
 	case t.taking && t.lesson.called:
 	case order.Move == planner.Shrink || order.Move == planner.ShrinkHeap:
 		t.pager.Shrink(ctx, order.Bytes, order.Move == planner.ShrinkHeap)
+	case order.Move == planner.ShrinkFiles:
+		t.pager.DropReadAhead(ctx)
+		t.pager.Shrink(ctx, order.Bytes, false)
 	case order.Move == planner.Empty:
 		t.pager.Shrink(ctx, 0, false)
 	case order.Move == planner.DropUnused:

@@ -110,6 +110,46 @@ func (v view) cached() (pages pageSet) {
 	return pages
 }
 
+// pagesOf returns what pieces of this file map.
+func (v view) pagesOf(pieces []piece) pageSet {
+	var pages unsorted
+	for _, piece := range pieces {
+		for offset := range piece.offsets() {
+			pages.add(v.page(piece.firstPage() + offset - uint64(int64(piece.mapping.StartAddr)-piece.mapping.Offset)/uint64(pageSize)))
+		}
+	}
+	return pages.sorted()
+}
+
+// eachRunOf maps the pages, and visits those that the accounts are charged for. It joins neighbours,
+// because a large folio is reached only by a call that covers it.
+func (v view) eachRunOf(ctx context.Context, accounts []uint64, pages pageSet, visit func([]byte)) {
+	owners, pagemap := openTable("/proc/kpagecgroup"), openTable(procPath(self.pid, "pagemap"))
+	defer owners.close()
+	defer pagemap.close()
+	var from, until uintptr
+	flush := func() {
+		if until > from {
+			visit(v.memory[from:until])
+		}
+	}
+	for run := range whileLive(ctx, pages.spans(0)) {
+		_ = unix.Madvise(v.memory[run.start:][:run.length], unix.MADV_POPULATE_READ)
+		entries := make([]uint64, int64(run.length)/pageSize)
+		pagemap.read(uint64(v.base()+run.start)/uint64(pageSize), entries)
+		for at, entry := range entries {
+			if page := run.start + uintptr(at)*uintptr(pageSize); slices.Contains(accounts, owners.at(entry&pageFrame)) {
+				if page != until {
+					flush()
+					from = page
+				}
+				until = page + uintptr(pageSize)
+			}
+		}
+	}
+	flush()
+}
+
 // eachSegment visits the shared memory that the processes map, and the files on their tmpfs mounts.
 // Swapped pages of those leave no trace in any process.
 func eachSegment(ctx context.Context, processes []process, visit func(view)) {

@@ -63,6 +63,12 @@ func beSubject() {
 			file := must(os.Open(os.Getenv(subjectVariable)))
 			_ = unix.Madvise(must(unix.Mmap(int(file.Fd()), 0, heapBytes, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE)), advice)
 		}
+		if verb == "load" {
+			// All of the file is read, and only its first eighth is used.
+			file := must(os.Open(os.Getenv(subjectVariable)))
+			must(io.Copy(io.Discard, file))
+			_ = unix.Madvise(must(unix.Mmap(int(file.Fd()), 0, heapBytes, unix.PROT_READ|unix.PROT_EXEC, unix.MAP_PRIVATE))[:heapBytes/8], unix.MADV_POPULATE_READ)
+		}
 		for page := from; page < to; page += step {
 			if word := heap[page*int(pageSize):]; verb == "write" {
 				binary.NativeEndian.PutUint64(word, uint64(page)+1)
@@ -171,15 +177,20 @@ func (s *subject) do(verb string, from, to int) (major, minor int) {
 	return major, minor
 }
 
-// mapFile has the process map a file as large as its heap, and be the first to read it.
+// mapFile has the process map its file, and be the first to read it.
 func (s *subject) mapFile() {
+	s.writeFile()
+	s.do("map", 0, 0)
+}
+
+// writeFile gives the process an uncached file as large as its heap.
+func (s *subject) writeFile() {
 	file := must(os.Create(s.file))
 	defer file.Close()
 	must(file.Write(make([]byte, heapBytes)))
 	if err := errors.Join(file.Sync(), unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED)); err != nil {
 		s.t.Fatal(err)
 	}
-	s.do("map", 0, 0)
 }
 
 func (s *subject) sleep() { s.Shrink(s.t.Context(), 0, false) }

@@ -23,6 +23,18 @@ type piece struct {
 	foreign, lent bool
 }
 
+// byFile groups the pieces that pass.
+func byFile(pieces []piece, passes func(piece) bool) map[object][]piece {
+	files := map[object][]piece{}
+	for _, piece := range pieces {
+		if passes(piece) {
+			file := objectOf(piece.mapping.Dev, piece.mapping.Inode)
+			files[file] = append(files[file], piece)
+		}
+	}
+	return files
+}
+
 // survey finds what the function maps, and whose its files' pages are.
 func (p *Pager) survey(ctx context.Context) (mapped pageSet, pieces []piece) {
 	p.known = p.group.Processes()

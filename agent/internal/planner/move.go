@@ -47,7 +47,8 @@ func (f *Function) move(now time.Time, node Node, leeway leeway, order *Order) (
 		case next.move == Stay:
 		case f.ReadWhole && (checked || !order.Pressed || !f.Asleep && !f.Huge && f.Unmapped > worthAStep):
 			if order.Move, t.stride = DropUnused, 0; f.Unmapped > share(f.Heap, unusedShare) {
-				t.bounds()[t.step.part].lengthen(now, stormPauses)
+				// A read of the heap says nothing of the files.
+				t.bounds()[min(t.step.part, heap)].lengthen(now, stormPauses)
 			}
 		case t.take(now, next):
 			order.Move, order.Bytes = next.move, next.target
@@ -112,7 +113,11 @@ func (f *Function) shrink(now time.Time, node Node, leeway leeway, pressed bool)
 // longestStep takes from the part that has the most to give. The stride shortens as a part becomes a
 // small share of its whole, where more of what is taken is in use.
 func (f *Function) longestStep(now time.Time, least int64, tolerated float64) (longest step) {
-	most := int64(0)
+	most, moves := int64(0), [...]Move{all: Shrink, heap: ShrinkHeap, files: Shrink}
+	if f.Asleep && now.Sub(f.Track.chored) > longestGap {
+		// No program runs for its checks, so they need nothing of one that it does not map.
+		moves[files] = ShrinkFiles
+	}
 	for part := range partCount {
 		if (part == all) == f.Track.isChecked(now) {
 			continue
@@ -126,7 +131,7 @@ func (f *Function) longestStep(now time.Time, least int64, tolerated float64) (l
 			continue
 		}
 		if bytes > most {
-			most, longest = bytes, step{move: [...]Move{all: Shrink, heap: ShrinkHeap, files: Shrink}[part], part: part, target: max(least, f.Held-bytes)}
+			most, longest = bytes, step{move: moves[part], part: part, target: max(least, f.Held-bytes)}
 		}
 	}
 	return longest

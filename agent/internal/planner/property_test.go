@@ -100,7 +100,7 @@ func TestEveryPlanKeepsItsPromises(t *testing.T) {
 			}
 			var bulk int64
 			for at, order := range plan.Orders {
-				f, takes := &functions[at], order.Move == Shrink || order.Move == ShrinkHeap || order.Move == DropClean
+				f, takes := &functions[at], order.Move == Shrink || order.Move == ShrinkHeap || order.Move == ShrinkFiles || order.Move == DropClean
 				if met[order.Move]++; order.Move == FetchHeap {
 					bulk += f.Swapped
 				}
@@ -187,7 +187,7 @@ func TestHarmInTheHeapDoesNotHoldUpTheFiles(t *testing.T) {
 			switch f.Track = order.Track; order.Move {
 			case ShrinkHeap:
 				f.Faults += 1000
-			case Shrink:
+			case ShrinkFiles:
 				f.Held = order.Bytes
 			}
 			f.Track = Make(now.Add(tick), Node{Free: []int64{1 << 40}}, []Function{f}).Orders[0].Track

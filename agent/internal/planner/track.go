@@ -38,6 +38,8 @@ type Track struct {
 	checks  int
 	checked time.Time
 	gap     time.Duration
+	// chored is when it last had a chore in this sleep.
+	chored time.Time
 
 	// faultLooks counts the looks since the last that found it unhindered, and faultRun the faults on
 	// swap in that time. A bulk read would not end those on files.
@@ -128,7 +130,7 @@ func (t *Track) follow(now time.Time, node Node, r Reading) {
 	if r.Asleep != last.Asleep || r.Asleep && r.Calls != last.Calls {
 		t.need, t.paid, t.readAgain, t.step = [partCount]bound{}, now, now, step{uses: r.uses()}
 		if r.Asleep {
-			t.step, t.fell, t.stepped = step{from: r, target: r.Held, began: now}, now, now
+			t.step, t.fell, t.stepped, t.chored = step{from: r, target: r.Held, began: now}, now, now, time.Time{}
 		}
 	}
 	t.paid = later(t.paid, now).Add(timeToEarn(r.Written - last.Written))
@@ -143,6 +145,11 @@ func (t *Track) follow(now time.Time, node Node, r Reading) {
 		}
 		// The kernel may already have taken some of it again.
 		t.need[all].bytes = max(r.Held, last.Held+(r.Faults-last.Faults)*faultBytes)
+	}
+	if t.isChecked(now) && r.Faults > last.Faults && r.sizes()[files]-last.sizes()[files] > slack {
+		// A few faults read megabytes of a file. A step now would be blamed for those that follow, and
+		// all that was read ahead would become its floor.
+		t.calm = later(t.calm, now.Add(settle/2))
 	}
 	t.followRest(now, last, r)
 	t.followChecks(now, last, r)
@@ -255,6 +262,9 @@ func (t *Track) faultsWorth(node Node, pages int64) int64 {
 
 // followChecks lets what may be a call's doing keep a rhythm going, and no more.
 func (t *Track) followChecks(now time.Time, last, r Reading) {
+	if r.Chores != last.Chores {
+		t.chored = now
+	}
 	switch gap := now.Sub(t.checked); {
 	case r.Probes == last.Probes && r.Chores == last.Chores || gap < settle/2:
 	case r.Probes == last.Probes && r.Calls != last.Calls:

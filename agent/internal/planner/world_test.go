@@ -179,7 +179,7 @@ func (w *world) live(m *modelled) {
 // obey does a tick's worth of the last order.
 func (w *world) obey(m *modelled) {
 	switch m.order.Move {
-	case Shrink, ShrinkHeap:
+	case Shrink, ShrinkHeap, ShrinkFiles:
 		excess := min(m.held()-m.order.Bytes, w.disk.bytesPerSecond/int64(time.Second/tick))
 		for tier := range 3 {
 			freed, written := w.evict(m, tier, excess)
