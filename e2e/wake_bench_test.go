@@ -138,6 +138,7 @@ func (w *world) learnWakes(f *rig.Function) (took []time.Duration) {
 // BenchmarkTargetFirstRequest measures each function's first request in each state, in turns.
 func BenchmarkTargetFirstRequest(b *testing.B) {
 	node := meteredWorld(b, byHand+*wakeSettings)
+	node.node.Patience = time.Duration(*slowness) * time.Minute
 	var all []map[string]float64
 	for _, workload := range rig.Workloads() {
 		b.Run(workload.String(), func(b *testing.B) {

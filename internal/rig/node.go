@@ -22,7 +22,7 @@ type Node struct {
 	// Netns is its own network namespace, or empty when it lives in the run's.
 	Netns  string
 	Client *probes.Containerd
-	// Patience is how long a function or an agent may take to start, and the kernel to meet a limit. It is at least a minute.
+	// Patience is how long a function or an agent may take to start or answer, and the kernel to meet a limit. It is at least a minute.
 	Patience time.Duration
 
 	number     int

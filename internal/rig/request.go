@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"time"
 )
 
 // Address returns HOST:PORT. On faasd it reads the leases, as faasd's provider does.
@@ -46,7 +45,7 @@ func (n *Node) Dial(ctx context.Context, network, address string) (connection ne
 
 // HTTP returns a client on the node.
 func (n *Node) HTTP(keepAlive bool) *http.Client {
-	return &http.Client{Timeout: time.Minute, Transport: &http.Transport{DisableKeepAlives: !keepAlive, DialContext: n.Dial}}
+	return &http.Client{Timeout: n.patience(), Transport: &http.Transport{DisableKeepAlives: !keepAlive, DialContext: n.Dial}}
 }
 
 // Get returns the body of a successful answer. It sends a POST, which Go's client never repeats
