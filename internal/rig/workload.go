@@ -77,10 +77,7 @@ func (w Workload) Image() (image Image, environment []string, err error) {
 		err = fmt.Errorf("make an image of %s: %w", w.Runtime, err)
 	}
 	environment = []string{fmt.Sprint("READS=", reads), fmt.Sprint("ROWS=", cmp.Or(w.Rows, runtimes[w.Runtime].rows))}
-	if options := os.Getenv("SPES_RIG_JAVA_OPTIONS"); options != "" {
-		environment = append(environment, "JAVA_TOOL_OPTIONS="+options)
-	}
-	return image, environment, err
+	return image, append(environment, strings.Fields(os.Getenv("SPES_RIG_ENV"))...), err
 }
 
 // Spec describes the function for Deploy.
