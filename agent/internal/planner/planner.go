@@ -173,8 +173,9 @@ type Function struct {
 // Move is one piece of paging.
 type Move string
 
-// The moves. ShrinkFiles first frees all of its programs that is not mapped. Empty frees all that is not spared. DropClean frees what needs no write. FetchHeap reads all in bulk, and DropUnused frees
-// what then went unused. Refill is the same read with nobody waiting. ShowHeap reads and maps all, so that it counts in the RSS.
+// The moves. ShrinkFiles first frees the pages of its programs that nobody maps. Empty frees all that is not
+// spared. DropClean frees what needs no write. FetchHeap reads all in bulk, and DropUnused frees what then went
+// unused. Refill is the same read with nobody waiting. ShowHeap reads and maps all, so that it counts in the RSS.
 const (
 	Stay            Move = ""
 	Shrink          Move = "shrink"
