@@ -45,6 +45,16 @@ func (p process) mounts(kinds []string) map[uint64]string {
 	return points
 }
 
+// localMounts remembers the mounts on this node of each family of processes.
+type localMounts map[object]map[uint64]string
+
+func (known localMounts) of(p process) map[uint64]string {
+	if known[p.family] == nil {
+		known[p.family] = p.mounts(onThisNode)
+	}
+	return known[p.family]
+}
+
 func (p process) linkTo(mapping *procfs.ProcMap) string {
 	return procPath(p.pid, fmt.Sprintf("map_files/%x-%x", mapping.StartAddr, mapping.EndAddr))
 }

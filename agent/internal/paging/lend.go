@@ -29,14 +29,12 @@ func (p *Pager) lend(ctx context.Context, pieces []piece) (release func()) {
 			}
 		})
 	}
-	mountsOf := map[object]map[uint64]string{}
+	mounts := localMounts{}
 	open := func(in process, link string, seen map[object]bool) (view, bool) {
 		if !mayMap() {
 			return view{}, false
-		} else if mountsOf[in.family] == nil {
-			mountsOf[in.family] = in.mounts(onThisNode)
 		}
-		return openView(link, mountsOf[in.family], seen)
+		return openView(link, mounts.of(in), seen)
 	}
 	for _, pieces := range byFile(pieces, func(in piece) bool { return in.lent }) {
 		if v, opened := open(pieces[0].process, pieces[0].linkTo(pieces[0].mapping), nil); opened {

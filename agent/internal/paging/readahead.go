@@ -16,17 +16,14 @@ func (p *Pager) DropReadAhead(ctx context.Context) {
 	accounts := p.note(func(f *figures) { f.noteWhole(p.group.Memory()) }).accounts
 	// What a pinned neighbour has open stays.
 	defer p.lend(ctx, nil)()
-	mountsOf := map[object]map[uint64]string{}
+	mounts := localMounts{}
 	for _, pieces := range byFile(pieces, func(in piece) bool { return in.mapping.Inode != 0 }) {
 		at := slices.IndexFunc(pieces, func(in piece) bool { return in.mapping.Perms.Execute })
 		if at < 0 || ctx.Err() != nil {
 			continue
 		}
 		code := pieces[at]
-		if mountsOf[code.family] == nil {
-			mountsOf[code.family] = code.mounts(onThisNode)
-		}
-		if v, opened := openView(code.linkTo(code.mapping), mountsOf[code.family], nil); opened {
+		if v, opened := openView(code.linkTo(code.mapping), mounts.of(code.process), nil); opened {
 			// Advice reaches only what is mapped, and passes over what another maps too.
 			v.eachRunOf(ctx, accounts, v.cached().minus(v.pagesOf(pieces)), func(own []byte) { _ = unix.Madvise(own, unix.MADV_PAGEOUT) })
 			v.close()
