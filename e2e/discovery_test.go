@@ -61,3 +61,22 @@ func TestAnAgentFindsEveryContainerdAndSelectsByRule(t *testing.T) {
 		return errors.Join(err, expect(len(status.Functions) == 1, "only the labelled function", status.Functions))
 	})
 }
+
+func TestEveryNamespaceOfFaasdIsFaasds(t *testing.T) {
+	w := start(t, eager)
+	namespaces := w.node.Client.NamespaceService()
+	w.must(namespaces.Create(w.Context(), "dev", labels("openfaas", "1")))
+	w.must(namespaces.Create(w.Context(), "staging", nil))
+	annotated := func(namespace, name, depth string) *rig.Function {
+		return w.create(rig.Spec{Name: name, Namespace: namespace, Network: rig.Faasd, Labels: labels("com.openfaas.annotations.spes.evict", depth)})
+	}
+	later, kept, sleeper := annotated("staging", "later", "auto"), annotated("dev", "kept", "never"), annotated("dev", "sleeper", "stop")
+	w.awaitState(sleeper, "hibernated")
+	w.contains(w.spes("explain", sleeper.String()), "faasd forwards")
+	w.refused("never", "evict", kept.String())
+
+	_, err := w.agent.Function(later.String())
+	w.must(expect(err != nil, "a namespace with no label left alone", err))
+	w.must(namespaces.SetLabel(w.Context(), "staging", "openfaas", "true"))
+	w.awaitState(later, "hibernated")
+}

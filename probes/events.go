@@ -15,6 +15,8 @@ const (
 	relistEvery = 5 * time.Minute
 	// The wait before another try at an absent containerd doubles between these.
 	firstRetry, longestRetry = 100 * time.Millisecond, 5 * time.Second
+	// namespaceUpdate tells of new labels on a namespace, which bear on all its containers.
+	namespaceUpdate = "/namespaces/update"
 )
 
 // Event says that a container is worth another look.
@@ -58,7 +60,7 @@ func (c *Containerd) followOnce(ctx context.Context, follower Follower) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	// Events are not replayed, so subscribe first and then list.
-	envelopes, failed := c.Subscribe(ctx, `topic~="^/tasks/"`, `topic~="^/containers/"`)
+	envelopes, failed := c.Subscribe(ctx, `topic~="^/tasks/"`, `topic~="^/containers/"`, `topic=="`+namespaceUpdate+`"`)
 	relist := time.NewTimer(0)
 	defer relist.Stop()
 	for {
@@ -71,7 +73,9 @@ func (c *Containerd) followOnce(ctx context.Context, follower Follower) error {
 			follower.Listed(all)
 			relist.Reset(relistEvery)
 		case envelope := <-envelopes:
-			if event := decodeEvent(envelope); event.ID != "" {
+			if envelope.Topic == namespaceUpdate {
+				relist.Reset(0)
+			} else if event := decodeEvent(envelope); event.ID != "" {
 				follower.Changed(event)
 			}
 		case err := <-failed:

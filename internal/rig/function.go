@@ -30,7 +30,7 @@ import (
 type Spec struct {
 	Name string
 	// Namespace is "fn" by default, where spes.enable=true is added unless Unlabelled is set.
-	// On the Faasd network it is openfaas-fn.
+	// On the Faasd network the default is openfaas-fn.
 	Namespace  string
 	Unlabelled bool
 	Labels     map[string]string
@@ -62,7 +62,7 @@ func (n *Node) Deploy(spec Spec) (*Function, error) {
 	f := &Function{Spec: spec, node: n, address: netip.MustParseAddr("127.0.0.1")}
 	namespace := cmp.Or(spec.Namespace, "fn")
 	if spec.Network == Faasd {
-		namespace = "openfaas-fn"
+		namespace = cmp.Or(spec.Namespace, "openfaas-fn")
 	}
 	f.Ref, f.Port = probes.Ref{Namespace: namespace, ID: spec.Name}, cmp.Or(spec.Port, 8080)
 	var err error

@@ -8,7 +8,10 @@ import (
 
 type faasd struct{}
 
-func (faasd) Owns(c Container) bool { return c.Namespace == "openfaas-fn" }
+// Owns goes by the label with which an operator gives faasd a further namespace.
+func (faasd) Owns(c Container) bool {
+	return c.Namespace == "openfaas-fn" || c.namespaceLabels["openfaas"] == "1" || c.namespaceLabels["openfaas"] == "true"
+}
 
 func (faasd) Group(_ context.Context, c Container) (Group, error) {
 	const annotation = "com.openfaas.annotations."

@@ -4,6 +4,7 @@ package platform
 
 import (
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -19,6 +20,8 @@ type Container struct {
 	Labels map[string]string
 	// Containerd is where to ask for more.
 	Containerd *probes.Containerd
+	// namespaceLabels are read by Set.Group, if there is a containerd to ask.
+	namespaceLabels map[string]string
 }
 
 // Group is the containers that sleep and wake as one: a pod, or else a single container.
@@ -88,9 +91,14 @@ func (s Set) Announce(ctx context.Context, changed func()) {
 }
 
 // Group asks the container's platform. It may block for some seconds.
-func (s Set) Group(ctx context.Context, c Container) (Group, error) {
+func (s Set) Group(ctx context.Context, c Container) (_ Group, err error) {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
+	if c.Containerd != nil {
+		if c.namespaceLabels, err = c.Containerd.NamespaceService().Labels(ctx, c.Namespace); err != nil {
+			return Group{}, fmt.Errorf("read the labels of the namespace %s: %w", c.Namespace, err)
+		}
+	}
 	for _, p := range s {
 		if p.Owns(c) {
 			return p.Group(ctx, c)
