@@ -51,11 +51,16 @@ func Run(ctx context.Context, source *config.Source, out io.Writer) error {
 	report("config", checkConfig(err))
 	if os.Geteuid() != 0 {
 		report("user", finding{gradeFail, "this is not root",
-			"containerd, eBPF, the history, the ports and the gossip key go unchecked", "run sudo spes doctor"})
+			"the kubelet, containerd, eBPF, the history, the ports and the gossip key go unchecked", "run sudo spes doctor"})
 	}
 	report("cgroups", checkCgroups(joinErr))
 	report("paging", checkPaging())
-	report("swap", checkSwap(readSwapSetup()))
+	swap := readSwapSetup()
+	// This comes first, since the advice on swap is safe only after it.
+	if os.Geteuid() == 0 {
+		report("kubelet", checkKubelets(swap.zram || swap.disk)...)
+	}
+	report("swap", checkSwap(swap))
 	if os.Geteuid() == 0 {
 		status, agentErr := askAgent(ctx, settings.Socket)
 		running := !absent(agentErr)

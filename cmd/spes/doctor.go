@@ -13,5 +13,8 @@ func init() {
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		return doctor.Run(command.Context(), source, command.OutOrStdout())
 	}
-	root.AddCommand(command)
+	root.AddCommand(command, &cobra.Command{
+		Use: "may-swap", Short: "Fail if swap would keep a kubelet from starting, as the swap units ask", Hidden: true, Args: cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) error { return doctor.MaySwap() },
+	})
 }

@@ -54,6 +54,7 @@ func TestKubelet(t *testing.T) {
 	}
 	w.unmanaged("default/unlabelled")
 	w.neverStops(agent, probed, "kubelet")
+	w.doctorForeseesARefusalOfSwap(agent, dir+"/node/kubelet.yaml")
 	w.disguisedProbesAreExplained(agent)
 	w.rollsOut()
 	w.hibernated(probed)
@@ -221,6 +222,22 @@ func (w kubeWorld) disguisedProbesAreExplained(agent *rig.Agent) {
 		said := explanation()
 		return want(strings.Contains(said, "ignore.sources") && strings.Contains(said, advice), "the setting", said)
 	})
+}
+
+// doctorForeseesARefusalOfSwap changes the file under the running kubelet, as an upgrade by kubeadm can.
+func (w kubeWorld) doctorForeseesARefusalOfSwap(agent *rig.Agent, config string) {
+	report, _ := agent.Command("doctor")
+	w.must(want(strings.Contains(report, "allows swap"), "a kubelet that allows swap", report))
+	w.sh(rig.Binary() + " may-swap")
+
+	w.sh("sed -i 's/^failSwapOn/#&/' " + config)
+	defer w.sh("sed -i 's/^#failSwapOn/failSwapOn/' " + config)
+	report, _ = agent.Command("doctor")
+	w.must(want(strings.Contains(report, "FAIL  kubelet") && strings.Contains(report, "set failSwapOn: false in "+config), "the file to mend", report))
+	w.sh("if " + rig.Binary() + " may-swap; then false; fi")
+	// A second kubelet, with no API server and no directory in common, shows what the first would do.
+	refusal := w.sh("timeout 120 " + node.Tool("kubelet", "kubelet") + " --config " + config + " --root-dir " + w.TempDir() + " --cert-dir " + w.TempDir() + " 2>&1 | tail -n 3")
+	w.must(want(strings.Contains(refusal, "swap on is not supported"), "a kubelet that refuses swap", refusal))
 }
 
 // rollsOut replaces the probed pod, which keeps the function's history if an agent runs.
