@@ -33,7 +33,6 @@ func JoinGuest(guest, payload string) (Shell, *Daemon, error) {
 	qemu, err := exec.LookPath("qemu-system-x86_64")
 	err = errors.Join(err, os.WriteFile(filepath.Join(payload, "run"), []byte(bootScript), 0o700),
 		rig.Run("cp", "-rL", Tool("kubelet"), Tool("containerd-2"), payload),
-		rig.Run("install", "-D", "-t", filepath.Join(payload, "control-plane"), Tool("control-plane", "kube-proxy")),
 		rig.Run("mke2fs", "-q", "-t", "ext4", "-d", payload, disk, "1G"))
 	if err != nil {
 		return nil, nil, err

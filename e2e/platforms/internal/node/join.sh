@@ -64,5 +64,5 @@ if [ "$cgroup" != / ]; then
 fi
 echo "$kubeconfig" >kubeconfig
 start "$tools/kubelet/kubelet" --config kubelet.yaml --kubeconfig kubeconfig --hostname-override node --node-ip "$address"
-start "$tools/control-plane/kube-proxy" --kubeconfig kubeconfig --hostname-override node --cluster-cidr 10.244.0.0/24 \
+start "$tools/kubelet/kube-proxy" --kubeconfig kubeconfig --hostname-override node --cluster-cidr 10.244.0.0/24 \
 	--conntrack-max-per-core 0 --conntrack-tcp-timeout-established 0 --conntrack-tcp-timeout-close-wait 0 --oom-score-adj 0
