@@ -1,4 +1,4 @@
-# The image for Kubernetes, and the tests on real platforms. Their programs are cached in SPES_TOOLS.
+# The tests on real platforms. Their programs are cached in SPES_TOOLS.
 
 export SPES_TOOLS ?= /var/cache/spes-test
 PROVIDE := e2e/platforms/tools/provide
@@ -8,14 +8,7 @@ KUBERNETES_PARTS := busybox etcd kubelet control-plane containerd-2
 CONTAINERD_VERSIONS ?= 1.6 1.7 2
 GUEST = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/spes/guest-$(firstword $(shell cksum <systemd/vm/build-guest))
 
-.PHONY: image demo-docker test-platforms test-nerdctl test-docker test-kubelet test-containerd-versions test-kubernetes-vm
-
-image:
-	@set -e; for arch in $(ARCHES); do \
-		$(MAKE) -s $(DIST)/spes-linux-$$arch; \
-		$(GO) run -buildvcs=false ./deploy/image $(DIST)/spes-linux-$$arch $$arch $(DIST)/spes-image-$$arch.tar; \
-		echo "Wrote $(DIST)/spes-image-$$arch.tar, which holds localhost/spes:latest."; \
-	done
+.PHONY: demo-docker test-platforms test-nerdctl test-docker test-kubelet test-containerd-versions test-kubernetes-vm
 
 demo-docker: need-root
 	@scripts/need-packages $(PLATFORM_PACKAGES)

@@ -1,4 +1,4 @@
-# Installing, packaging, and the test of both in a virtual machine.
+# Installing, and the test of the package in a virtual machine.
 
 GO ?= go
 PREFIX ?= /usr/local
@@ -10,7 +10,6 @@ VERSION ?= $(shell { $(GIT) describe --tags --match 'v[0-9]*' || \
 	{ count=$$($(GIT) rev-list --count HEAD) && $(GIT) log -1 --format="v0.0.0-$$count-g%h"; } || \
 	echo v0.0.0; } 2>/dev/null | sed -E 's/-([0-9]+)-g/+\1.g/')
 
-NFPM := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.45.2
 RELEASE_BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
 	-ldflags '-s -w -X github.com/spes/spes/agent.version=$(VERSION)'
 HOST_ARCH = $(shell PATH='$(PATH)' $(GO) env GOHOSTARCH)
@@ -18,15 +17,14 @@ COMPLETIONS := bash:bash-completion/completions/spes zsh:zsh/site-functions/_spe
 UNITS := spes.service spes-swap.service spes-zram.service
 ROOT = $(DESTDIR)$(PREFIX)
 
-.PHONY: install uninstall package test-vm install-files FORCE
+.PHONY: install uninstall test-vm install-files FORCE
 FORCE:
 
 $(DIST)/spes-linux-%: FORCE
 	GOOS=linux GOARCH=$* $(RELEASE_BUILD) -o $@ ./cmd/spes
 
-# Installs the binary for ARCH. The host's own binary writes the completions and the man page.
 install-files:
-	install -D -m 755 $(DIST)/spes-linux-$(ARCH) '$(ROOT)/bin/spes'
+	install -D -m 755 $(DIST)/spes-linux-$(HOST_ARCH) '$(ROOT)/bin/spes'
 	install -D -m 755 -t '$(ROOT)/lib/spes' systemd/swap systemd/zram
 	install -D -m 644 -t '$(ROOT)/lib/systemd/system' $(addprefix systemd/,$(UNITS))
 	cd '$(ROOT)/lib/systemd/system' && sed -i 's|=/usr/|=$(PREFIX)/|' $(UNITS)
@@ -41,7 +39,7 @@ install-files:
 install:
 	@test -n '$(DESTDIR)' -o "$$(id -u)" = 0 || { echo 'make install needs root: sudo make install' >&2; exit 1; }
 	@$(MAKE) -s $(DIST)/spes-linux-$(HOST_ARCH)
-	@$(MAKE) -s install-files ARCH=$(HOST_ARCH)
+	@$(MAKE) -s install-files
 	@echo 'Installed spes $(VERSION) under $(ROOT).'
 	@test -n '$(DESTDIR)' || systemd/after-install
 
@@ -53,17 +51,6 @@ uninstall:
 	cd '$(ROOT)' && rm -rf bin/spes lib/spes $(addprefix lib/systemd/system/,$(UNITS)) share/man/man8/spes.8.gz \
 		share/doc/spes $(foreach pair,$(COMPLETIONS),share/$(lastword $(subst :, ,$(pair))))
 	@test -n '$(DESTDIR)' || systemd/after-remove
-
-package:
-	@$(MAKE) -s $(addprefix $(DIST)/spes-linux-,$(sort $(ARCHES) $(HOST_ARCH)))
-	@set -e; stage=$$(mktemp -d); trap 'rm -rf "$$stage"' EXIT; \
-	cp LICENSE systemd/nfpm.yaml systemd/after-install systemd/before-remove systemd/after-remove "$$stage"; \
-	for arch in $(ARCHES); do \
-		$(MAKE) -s install-files ARCH=$$arch DESTDIR="$$stage" PREFIX=/usr; \
-		for format in deb rpm; do \
-			ARCH=$$arch VERSION='$(VERSION)' $(GO) -C "$$stage" run $(NFPM) package --packager $$format --target '$(abspath $(DIST))'; \
-		done; \
-	done
 
 test-vm:
 	scripts/need-packages qemu-system-x86 mmdebstrap e2fsprogs debian-archive-keyring

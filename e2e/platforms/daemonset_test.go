@@ -11,8 +11,9 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/e2e/platforms/internal/node"
-	"github.com/spes/spes/internal/rig"
 )
+
+const chart = "../../deploy/chart"
 
 // installDaemonSet applies the shipped manifest with further settings, and watches its agent from then on.
 func (w *kubeWorld) installDaemonSet(settings string) {
@@ -33,15 +34,61 @@ func (w *kubeWorld) installDaemonSet(settings string) {
 	}
 }
 
-// gossips follows the manual. The cluster has no DNS, so the pod's agent must start with a seed that
-// does not resolve, and a second agent is given the address that the Service's name would have.
-func (w kubeWorld) gossips(dir string) {
+// monitorKind stands for the Prometheus Operator's, of which only the name matters to the API server.
+const monitorKind = `apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata: {name: servicemonitors.monitoring.coreos.com}
+spec:
+  group: monitoring.coreos.com
+  scope: Namespaced
+  names: {kind: ServiceMonitor, plural: servicemonitors}
+  versions: [{name: v1, served: true, storage: true, schema: {openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}}]
+`
+
+// chartTakesOver replaces the manifest's agent with the chart's, upgrades that, and removes it.
+func (w kubeWorld) chartTakesOver(dir string) {
+	inSpes := func(args ...string) string { return w.kubectl(append(args, "--namespace=spes")...) }
+	helm := func(args ...string) (string, error) {
+		return w.cluster.Helm(append(args, "--namespace=spes", "--wait", "--timeout=15m")...)
+	}
+	upgrade := func(values ...string) {
+		w.text(helm(append([]string{"upgrade", "spes", chart, "--reuse-values"}, values...)...))
+		inSpes("rollout", "status", "--timeout=15m", "daemonset/spes")
+	}
+	calls := w.hibernated(probed).Invocations
+	inSpes("delete", "--timeout=5m", "--cascade=foreground", "daemonset/spes", "service/spes", "configmap/spes")
+	_, err := helm("install", "spes", chart, "--set=gosip.enabled=true")
+	w.must(want(err != nil && strings.Contains(err.Error(), "gosip"), "a misspelt value named", err))
+	w.text(helm("install", "spes", chart, "--set-literal=config="+eager+"override_swap_limit = true"))
+	w.must(want(w.hibernated(probed).Invocations == calls, "the history of the manifest's agent", w.hibernated(probed)))
+
+	w.text(w.cluster.Kubectl(monitorKind, "apply", "--filename", "-"))
+	w.kubectl("wait", "--for=condition=Established", "crd", "--all")
+	upgrade("--set=gossip.enabled=true,serviceMonitor.enabled=true")
+	key := inSpes("get", "secret/spes-gossip", "--output=go-template={{.data.key | base64decode}}")
+	w.gossips(dir, key)
+	w.countsExactly(probed, w.curl("10.96.0.80"))
+	// These are the steps by which Prometheus finds what to scrape.
+	name, port, _ := strings.Cut(inSpes("get", "servicemonitor/spes", `--output=jsonpath={.spec.selector.matchLabels.app\.kubernetes\.io/name} {.spec.endpoints[0].port}`), " ")
+	target := inSpes("get", "endpointslices", "--selector=app.kubernetes.io/name="+name, `--output=jsonpath={..addresses[0]}:{..ports[?(@.name=="`+port+`")].port}`)
+	w.must(want(strings.Contains(w.text(w.curl(target+"/metrics")()), probed), "metrics of "+probed, target))
+
+	upgrade("--set-string=nodeSelector.functions=yes")
+	w.eventually(func() error {
+		pods := inSpes("get", "pods", "--output=name")
+		return want(pods == "", "no agent on a node without the label", pods)
+	})
+	w.equal(inSpes("get", "secret/spes-gossip", "--output=go-template={{.data.key | base64decode}}"), key, "the key after an upgrade")
+	w.text(helm("uninstall", "spes"))
+	w.equal(inSpes("get", "daemonsets,services,configmaps,secrets,servicemonitors", "--output=name"), "", "what the chart leaves")
+	w.text(w.curl("10.96.0.80")())
+}
+
+// gossips has a second agent join the pod's. The cluster has no DNS, so the pod's agent must start with a
+// seed that does not resolve, and the second is given the address that the Service's name would have.
+func (w kubeWorld) gossips(dir, keyText string) {
 	key := filepath.Join(dir, "gossip.key")
-	w.sh("umask 077; " + rig.Binary() + " keygen >" + key)
-	w.kubectl("--namespace=spes", "create", "secret", "generic", "spes-gossip", "--from-file=key="+key)
-	w.installDaemonSet("gossip.key_file = \"/etc/spes-gossip/key\"\ngossip.join = [\"spes.spes.svc\"]")
-	w.kubectl("--namespace=spes", "rollout", "restart", "daemonset")
-	w.kubectl("--namespace=spes", "rollout", "status", "--timeout=15m", "daemonset/spes")
+	w.must(os.WriteFile(key, []byte(keyText), 0o600))
 	address := w.kubectl("--namespace=spes", "get", "pods", "--output=jsonpath={.items[0].status.podIP}")
 	w.eventually(func() error {
 		listed := w.kubectl("--namespace=spes", "get", "endpointslices", "--output=jsonpath={.items[*].endpoints[*].addresses[*]}")

@@ -67,7 +67,7 @@ func TestKubelet(t *testing.T) {
 	w.rollsOut()
 	w.installDaemonSet("override_swap_limit = true")
 	w.probedFunctionSleeps()
-	w.gossips(dir)
+	w.chartTakesOver(dir)
 	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "--all-namespaces", "--all", "deployments,daemonsets")
 }
 

@@ -32,13 +32,53 @@ type file struct {
 	modified time.Time
 }
 
+// layout is the files of an OCI layout, by their paths.
+type layout map[string]file
+
+var version = specs.Versioned{SchemaVersion: 2}
+
 // Write saves an OCI layout as a tar file. The same files give the same bytes.
 func (image Image) Write(path string) error {
+	files := layout{}
+	manifest, parts, err := files.addImage(image)
+	if err != nil {
+		return err
+	}
+	// `docker load` reads this in place of the index.
+	files["manifest.json"] = encode([]struct {
+		Config           string
+		RepoTags, Layers []string
+	}{{blobPath(parts.Config), []string{image.Name}, []string{blobPath(parts.Layers[0])}}})
+	return files.write(path, image.Name, manifest)
+}
+
+// WriteAsOne saves images of several architectures under the name of the first.
+func WriteAsOne(path string, images []Image) error {
+	files, index := layout{}, ocispec.Index{Versioned: version, MediaType: ocispec.MediaTypeImageIndex}
+	for _, image := range images {
+		manifest, _, err := files.addImage(image)
+		if err != nil {
+			return err
+		}
+		index.Manifests = append(index.Manifests, manifest)
+	}
+	return files.write(path, images[0].Name, files.add(index.MediaType, encode(index)))
+}
+
+func blobPath(blob ocispec.Descriptor) string { return "blobs/sha256/" + blob.Digest.Encoded() }
+
+func (l layout) add(mediaType string, f file) ocispec.Descriptor {
+	blob := ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(f.content), Size: int64(len(f.content))}
+	l[blobPath(blob)] = f
+	return blob
+}
+
+func (l layout) addImage(image Image) (manifest ocispec.Descriptor, parts ocispec.Manifest, err error) {
 	contents := map[string]file{}
 	for target, source := range image.Files {
 		content, err := os.ReadFile(source)
 		if err != nil {
-			return err
+			return manifest, parts, err
 		}
 		copied := file{content: content}
 		if info, err := os.Stat(source); err == nil && image.KeepTimes {
@@ -46,31 +86,22 @@ func (image Image) Write(path string) error {
 		}
 		contents[target] = copied
 	}
-	layout := map[string]file{}
-	blobPath := func(blob ocispec.Descriptor) string { return "blobs/sha256/" + blob.Digest.Encoded() }
-	add := func(mediaType string, f file) ocispec.Descriptor {
-		blob := ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(f.content), Size: int64(len(f.content))}
-		layout[blobPath(blob)] = f
-		return blob
-	}
-	version, platform := specs.Versioned{SchemaVersion: 2}, ocispec.Platform{OS: "linux", Architecture: image.Architecture}
-	layer := add(ocispec.MediaTypeImageLayer, archive(contents))
-	config := add(ocispec.MediaTypeImageConfig, encode(ocispec.Image{
+	platform := ocispec.Platform{OS: "linux", Architecture: image.Architecture}
+	layer := l.add(ocispec.MediaTypeImageLayer, archive(contents))
+	config := l.add(ocispec.MediaTypeImageConfig, encode(ocispec.Image{
 		Platform: platform, Config: image.Config, RootFS: ocispec.RootFS{Type: "layers", DiffIDs: []digest.Digest{layer.Digest}},
 	}))
-	manifest := add(ocispec.MediaTypeImageManifest, encode(ocispec.Manifest{
-		Versioned: version, MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []ocispec.Descriptor{layer},
-	}))
+	parts = ocispec.Manifest{Versioned: version, MediaType: ocispec.MediaTypeImageManifest, Config: config, Layers: []ocispec.Descriptor{layer}}
+	manifest = l.add(parts.MediaType, encode(parts))
 	manifest.Platform = &platform
-	manifest.Annotations = map[string]string{"io.containerd.image.name": image.Name, ocispec.AnnotationRefName: image.Name}
-	layout[ocispec.ImageIndexFile] = encode(ocispec.Index{Versioned: version, Manifests: []ocispec.Descriptor{manifest}})
-	layout[ocispec.ImageLayoutFile] = encode(ocispec.ImageLayout{Version: ocispec.ImageLayoutVersion})
-	// `docker load` reads this in place of the index.
-	layout["manifest.json"] = encode([]struct {
-		Config           string
-		RepoTags, Layers []string
-	}{{blobPath(config), []string{image.Name}, []string{blobPath(layer)}}})
-	return os.WriteFile(path, archive(layout).content, 0o644)
+	return manifest, parts, nil
+}
+
+func (l layout) write(path, name string, top ocispec.Descriptor) error {
+	top.Annotations = map[string]string{"io.containerd.image.name": name, ocispec.AnnotationRefName: name}
+	l[ocispec.ImageIndexFile] = encode(ocispec.Index{Versioned: version, Manifests: []ocispec.Descriptor{top}})
+	l[ocispec.ImageLayoutFile] = encode(ocispec.ImageLayout{Version: ocispec.ImageLayoutVersion})
+	return os.WriteFile(path, archive(l).content, 0o644)
 }
 
 // encode is for plain structs, which cannot fail.

@@ -83,7 +83,14 @@ func (c *Cluster) Stop() {
 
 // Kubectl runs kubectl with input on its standard input.
 func (c *Cluster) Kubectl(input string, args ...string) (string, error) {
-	command := exec.Command(Tool("control-plane", "kubectl"), args...)
+	return c.client("kubectl", input, args)
+}
+
+// Helm runs helm.
+func (c *Cluster) Helm(args ...string) (string, error) { return c.client("helm", "", args) }
+
+func (c *Cluster) client(program, input string, args []string) (string, error) {
+	command := exec.Command(Tool("control-plane", program), args...)
 	command.Env, command.Stdin = []string{"KUBECONFIG=" + filepath.Join(c.dir, "admin.json"), "HOME=" + c.dir}, strings.NewReader(input)
 	return Output(command)
 }
