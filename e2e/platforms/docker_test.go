@@ -57,6 +57,7 @@ func testDocker(t *testing.T, dir, part string, liveRestore bool) {
 	if !t.Failed() {
 		eachServer(t, w.loadServers(dir), func(t *testing.T, port string, server node.Server) { in(t).serverSleeps(port, server) })
 		w.survivesRestarts(liveRestore)
+		w.agentRunsAsAContainer()
 	}
 }
 
