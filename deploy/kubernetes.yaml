@@ -1,4 +1,5 @@
 # The agent on every Linux node. It never talks to the API server. See docs/kubernetes.md.
+# `make manifest` writes kubernetes.yaml from namespace.yaml and the chart.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -9,49 +10,52 @@ metadata:
 ---
 apiVersion: v1
 kind: ConfigMap
-metadata: {name: spes, namespace: spes}
+metadata: {name: spes, namespace: "spes"}
 data:
   config.toml: |
     listen = ":9737"
-
     # On cgroup v2 a pod may not swap unless the kubelet lets it. Without either, nothing is freed.
     # override_swap_limit = true
 
-    # For gossip, make the Secret spes-gossip and set these.
-    # gossip.key_file = "/etc/spes-gossip/key"
-    # gossip.join = ["spes.spes.svc"]
 ---
 # Its name stands for the addresses of all agents: the seeds for gossip, and the targets to scrape.
 apiVersion: v1
 kind: Service
-metadata: {name: spes, namespace: spes}
+metadata:
+  name: spes
+  namespace: "spes"
+  labels: {app.kubernetes.io/name: spes}
 spec:
   clusterIP: None
   selector: {app.kubernetes.io/name: spes}
   ports:
     - {name: metrics, port: 9737}
+
 ---
 apiVersion: apps/v1
 kind: DaemonSet
-metadata: {name: spes, namespace: spes}
+metadata: {name: spes, namespace: "spes"}
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: spes}
   template:
     metadata:
       labels: {app.kubernetes.io/name: spes, spes.enable: "false"}
+      annotations:
+        checksum/config: "d1667c081673c213e8ed4aece7462b03313b00a9f20df0b1eb31f6de35c04228"
     spec:
       # It reads the memory maps of other pods' processes, and pages them.
       hostPID: true
       automountServiceAccountToken: false
       enableServiceLinks: false
       priorityClassName: system-node-critical
-      nodeSelector: {kubernetes.io/os: linux}
+      nodeSelector:
+        kubernetes.io/os: linux
       tolerations:
         - operator: Exists
       containers:
         - name: agent
-          image: localhost/spes:latest
+          image: "localhost/spes:latest"
           imagePullPolicy: IfNotPresent
           args: [agent, --node-name=$(NODE_NAME)]
           env:
@@ -67,7 +71,9 @@ spec:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 10
           resources:
-            requests: {cpu: 20m, memory: 64Mi}
+            requests:
+              cpu: 20m
+              memory: 64Mi
           securityContext:
             readOnlyRootFilesystem: true
             # The default profiles keep a container away from other containers' processes and cgroups.
@@ -91,10 +97,9 @@ spec:
             - {name: gossip, mountPath: /etc/spes-gossip, readOnly: true}
       volumes:
         # containerd's socket, wherever the distribution keeps it, and through its restarts.
-        # MicroK8s needs one more volume, for /var/snap/microk8s/common/run.
         - {name: run, hostPath: {path: /run, type: Directory}}
         - {name: socket, hostPath: {path: /run/spes, type: DirectoryOrCreate}}
         - {name: cgroups, hostPath: {path: /sys/fs/cgroup, type: Directory}}
         - {name: state, hostPath: {path: /var/lib/spes, type: DirectoryOrCreate}}
         - {name: config, configMap: {name: spes}}
-        - {name: gossip, secret: {secretName: spes-gossip, optional: true, defaultMode: 0400}}
+        - {name: gossip, secret: {secretName: "spes-gossip", optional: true, defaultMode: 0400}}
