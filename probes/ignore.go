@@ -5,15 +5,23 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"strings"
+
+	"github.com/cilium/ebpf"
 )
 
-// MaxIgnored is how many sources, and how many ports, can be ignored.
-const MaxIgnored = 256
+// MaxIgnored is how many rules of each kind there can be, and LongestRule how many bytes a path or a user agent may have.
+const MaxIgnored, LongestRule = 256, 63
 
-// Ignore names the traffic that is no call: by where it comes from, or by the function's port.
+// Ignore names the traffic that is no call: by where it comes from, by the function's port, or by what
+// a clear-text HTTP/1 request says.
 type Ignore struct {
 	Sources []netip.Prefix
 	Ports   []uint16
+	// Paths match whatever the query. One that ends in * matches all that begin with the rest.
+	Paths []string
+	// UserAgents match from the start of any word of the field, in any letter case.
+	UserAgents []string
 }
 
 func (i *Ignore) covers(peer netip.Addr, port uint16) bool {
@@ -21,24 +29,53 @@ func (i *Ignore) covers(peer netip.Addr, port uint16) bool {
 		slices.ContainsFunc(i.Sources, func(source netip.Prefix) bool { return source.Contains(peer) })
 }
 
-// SetIgnore replaces the rules. A connection that is already open keeps its role.
-func (p *Probes) SetIgnore(ignore Ignore) error {
-	old := p.ignored.Swap(&ignore)
-	// A rule that was listed twice is gone the second time, so errors here mean nothing.
-	for _, source := range old.Sources {
-		_ = p.traffic.IgnoredSources.Delete(prefixKey(source))
+// SetIgnore replaces the rules. A connection that is already open keeps what its source and port made of it.
+func (p *Probes) SetIgnore(ignore Ignore) (err error) {
+	for table, keys := range p.keysOf(*p.ignored.Swap(&ignore)) {
+		for _, key := range keys {
+			// A rule that was listed twice is gone the second time, so errors here mean nothing.
+			_ = table.Delete(key)
+		}
 	}
-	for _, port := range old.Ports {
-		_ = p.traffic.IgnoredPorts.Delete(port)
+	for table, keys := range p.keysOf(ignore) {
+		for _, key := range keys {
+			err = errors.Join(err, table.Put(key, uint8(1)))
+		}
 	}
-	var err error
+	return errors.Join(err, p.traffic.PathRules.Set(uint32(len(ignore.Paths))), p.traffic.AgentRules.Set(uint32(len(ignore.UserAgents))))
+}
+
+func (p *Probes) keysOf(ignore Ignore) map[*ebpf.Map][][]byte {
+	keys := map[*ebpf.Map][][]byte{}
+	add := func(table *ebpf.Map, more ...[]byte) { keys[table] = append(keys[table], more...) }
 	for _, source := range ignore.Sources {
-		err = errors.Join(err, p.traffic.IgnoredSources.Put(prefixKey(source), uint8(1)))
+		add(p.traffic.IgnoredSources, prefixKey(source))
 	}
 	for _, port := range ignore.Ports {
-		err = errors.Join(err, p.traffic.IgnoredPorts.Put(port, uint8(1)))
+		add(p.traffic.IgnoredPorts, binary.NativeEndian.AppendUint16(nil, port))
 	}
-	return err
+	for _, path := range ignore.Paths {
+		if start, open := strings.CutSuffix(path, "*"); open {
+			add(p.traffic.IgnoredPaths, textKey(start, 0))
+		} else {
+			add(p.traffic.IgnoredPaths, textKey(path+" ", 0), textKey(path+"?", 0))
+		}
+	}
+	for _, agent := range ignore.UserAgents {
+		add(p.traffic.IgnoredAgents, textKey(agent, lowerCase))
+	}
+	return keys
+}
+
+// lowerCase is the bit that the probe sets in each byte of a user agent.
+const lowerCase = 0x20
+
+func textKey(text string, setBits byte) []byte {
+	var padded [LongestRule + 1]byte
+	for at := range copy(padded[:], text) {
+		padded[at] |= setBits
+	}
+	return append(binary.NativeEndian.AppendUint32(nil, uint32(8*len(text))), padded[:]...)
 }
 
 func prefixKey(prefix netip.Prefix) []byte {

@@ -43,6 +43,7 @@ const (
 	eventCall
 	eventSYN
 	eventAlarm
+	eventSample
 )
 
 // Probes is the loaded eBPF programs and the goroutine that delivers their events.
@@ -196,6 +197,8 @@ func (p *Probes) dispatch(event []byte) {
 		if ring := watch.alarm.Load(); ring != nil {
 			(*ring)()
 		}
+	case kind == eventSample && watch != nil:
+		watch.keep(parseSample(event[8:]))
 	case kind == eventSYN && gate != nil:
 		gate.hold(event[8:])
 	}

@@ -14,16 +14,44 @@ import (
 )
 
 type trafficConnection struct {
-	_          structs.HostLayout
-	Role       uint32
-	Heard      uint32
-	Response   uint32
-	Owed       uint32
-	ReceivedMs uint32
-	SentMs     uint32
-	PauseMs    uint32
-	BeatMs     uint32
-	AskedNs    uint64
+	_            structs.HostLayout
+	Role         uint32
+	Heard        uint32
+	Response     uint32
+	Owed         uint32
+	ReceivedMs   uint32
+	SentMs       uint32
+	PauseMs      uint32
+	BeatMs       uint32
+	AskedNs      uint64
+	Checked      uint32
+	Check        uint32
+	ExecUntil    uint64
+	MessageMs    uint32
+	AskedBytes   uint32
+	Pops         uint32
+	AnswerBytes  uint32
+	Question     uint32
+	Weighed      uint32
+	AfterSilence uint32
+	_            [4]byte
+}
+
+type trafficExchange struct {
+	_        structs.HostLayout
+	Watch    uint32
+	Port     uint16
+	Question uint16
+}
+
+type trafficHabit struct {
+	_      structs.HostLayout
+	Usual  uint32
+	Least  uint32
+	Last   uint32
+	Trust  uint32
+	InTime uint32
+	Paces  [3]uint32
 }
 
 type trafficPrefix struct {
@@ -32,48 +60,73 @@ type trafficPrefix struct {
 	Address [4]uint32
 }
 
+type trafficSegment struct {
+	_   structs.HostLayout
+	Seq uint32
+	Ack uint32
+}
+
+type trafficText struct {
+	_     structs.HostLayout
+	Bits  uint32
+	Words [16]uint32
+}
+
 type trafficWatch struct {
-	_             structs.HostLayout
-	Cgroup        uint64
-	Calls         uint64
-	Traffic       uint64
-	Work          uint64
-	Ignored       uint64
-	Internal      uint64
-	Execs         uint64
-	TerminatedAt  uint64
-	Answers       uint64
-	WaitedNs      uint64
-	LongestWaitNs uint64
-	AskedAt       uint64
-	Faults        uint64
-	FaultsWaited  uint32
-	FaultAlarm    uint32
-	CalledLocally uint64
-	Armed         uint32
-	Leading       uint32
-	KnockedAt     uint64
-	Peer          [4]uint32
-	Port          uint32
-	Cause         uint32
-	Probed        uint32
-	NodeNetns     int32
-	OwnPorts      [4]uint16
-	Disguised     [4]uint32
+	_              structs.HostLayout
+	Cgroup         uint64
+	Calls          uint64
+	Traffic        uint64
+	Work           uint64
+	Ignored        uint64
+	Internal       uint64
+	Execs          uint64
+	TerminatedAt   uint64
+	Answers        uint64
+	WaitedNs       uint64
+	LongestWaitNs  uint64
+	AskedAt        uint64
+	UsedAt         uint64
+	CheckDeadlines [4]uint64
+	ExecSpokeAt    uint64
+	ChecksBegun    uint32
+	Monitored      uint32
+	Faults         uint64
+	FaultsWaited   uint32
+	FaultAlarm     uint32
+	CalledLocally  uint64
+	Armed          uint32
+	Leading        uint32
+	Sampling       uint32
+	_              [4]byte
+	KnockedAt      uint64
+	Peer           [4]uint32
+	Port           uint32
+	Cause          uint32
+	Probed         uint32
+	NodeNetns      int32
+	OwnPorts       [4]uint16
+	Disguised      [4]uint32
 }
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	trafficMapCheckSegments  = "check_segments"
 	trafficMapConnections    = "connections"
 	trafficMapEvents         = "events"
+	trafficMapHabits         = "habits"
+	trafficMapIgnoredAgents  = "ignored_agents"
+	trafficMapIgnoredPaths   = "ignored_paths"
 	trafficMapIgnoredPorts   = "ignored_ports"
 	trafficMapIgnoredSources = "ignored_sources"
 	trafficMapWatchIds       = "watch_ids"
 	trafficMapWatches        = "watches"
 	trafficProgSpesEgress    = "spes_egress"
 	trafficProgSpesIngress   = "spes_ingress"
+	trafficVarAgentRules     = "agent_rules"
+	trafficVarPathRules      = "path_rules"
 	trafficVarTicksPerSecond = "ticks_per_second"
 )
 
@@ -127,8 +180,12 @@ type trafficProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type trafficMapSpecs struct {
+	CheckSegments  *ebpf.MapSpec `ebpf:"check_segments"`
 	Connections    *ebpf.MapSpec `ebpf:"connections"`
 	Events         *ebpf.MapSpec `ebpf:"events"`
+	Habits         *ebpf.MapSpec `ebpf:"habits"`
+	IgnoredAgents  *ebpf.MapSpec `ebpf:"ignored_agents"`
+	IgnoredPaths   *ebpf.MapSpec `ebpf:"ignored_paths"`
 	IgnoredPorts   *ebpf.MapSpec `ebpf:"ignored_ports"`
 	IgnoredSources *ebpf.MapSpec `ebpf:"ignored_sources"`
 	WatchIds       *ebpf.MapSpec `ebpf:"watch_ids"`
@@ -139,6 +196,8 @@ type trafficMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type trafficVariableSpecs struct {
+	AgentRules     *ebpf.VariableSpec `ebpf:"agent_rules"`
+	PathRules      *ebpf.VariableSpec `ebpf:"path_rules"`
 	TicksPerSecond *ebpf.VariableSpec `ebpf:"ticks_per_second"`
 }
 
@@ -162,8 +221,12 @@ func (o *trafficObjects) Close() error {
 //
 // It can be passed to loadTrafficObjects or ebpf.CollectionSpec.LoadAndAssign.
 type trafficMaps struct {
+	CheckSegments  *ebpf.Map `ebpf:"check_segments"`
 	Connections    *ebpf.Map `ebpf:"connections"`
 	Events         *ebpf.Map `ebpf:"events"`
+	Habits         *ebpf.Map `ebpf:"habits"`
+	IgnoredAgents  *ebpf.Map `ebpf:"ignored_agents"`
+	IgnoredPaths   *ebpf.Map `ebpf:"ignored_paths"`
 	IgnoredPorts   *ebpf.Map `ebpf:"ignored_ports"`
 	IgnoredSources *ebpf.Map `ebpf:"ignored_sources"`
 	WatchIds       *ebpf.Map `ebpf:"watch_ids"`
@@ -172,8 +235,12 @@ type trafficMaps struct {
 
 func (m *trafficMaps) Close() error {
 	return _TrafficClose(
+		m.CheckSegments,
 		m.Connections,
 		m.Events,
+		m.Habits,
+		m.IgnoredAgents,
+		m.IgnoredPaths,
 		m.IgnoredPorts,
 		m.IgnoredSources,
 		m.WatchIds,
@@ -185,6 +252,8 @@ func (m *trafficMaps) Close() error {
 //
 // It can be passed to loadTrafficObjects or ebpf.CollectionSpec.LoadAndAssign.
 type trafficVariables struct {
+	AgentRules     *ebpf.Variable `ebpf:"agent_rules"`
+	PathRules      *ebpf.Variable `ebpf:"path_rules"`
 	TicksPerSecond *ebpf.Variable `ebpf:"ticks_per_second"`
 }
 

@@ -28,6 +28,8 @@ const (
 	CauseSignal
 	// Deprecated: a sleeper runs, and takes an exec with no knock.
 	CauseExec
+	// CauseJob is work that comes on a connection which the function opened.
+	CauseJob
 )
 
 // Knock is the first sign that a sleeper is needed.
@@ -48,6 +50,8 @@ func (k Knock) String() string {
 	switch k.Cause {
 	case CauseRequest:
 		return "a request" + from
+	case CauseJob:
+		return "a job from " + netip.AddrPortFrom(k.Peer, k.Port).String()
 	case CauseIgnored:
 		return "an ignored probe" + from
 	case CauseSignal:
@@ -87,6 +91,7 @@ type Watch struct {
 	baseline uint64
 	// kubeletErr is why the probes that ExpectProbes announced cannot be recognised, or nil.
 	kubeletErr error
+	samples    []Sample
 }
 
 // Watch attaches to the cgroup v2 directory at path.
@@ -137,11 +142,12 @@ func (p *Probes) register(w *Watch) (err error) {
 	for _, counter := range []*uint64{
 		&w.shared.Calls, &w.shared.Traffic, &w.shared.Work, &w.shared.Ignored, &w.shared.Internal, &w.shared.Execs,
 		&w.shared.TerminatedAt, &w.shared.CalledLocally, &w.shared.Answers, &w.shared.WaitedNs, &w.shared.LongestWaitNs,
-		&w.shared.Faults, &w.shared.AskedAt,
+		&w.shared.Faults, &w.shared.AskedAt, &w.shared.UsedAt,
 	} {
 		atomic.StoreUint64(counter, 0)
 	}
 	w.shared.FaultAlarm, w.shared.Probed, w.shared.OwnPorts, w.shared.Disguised = 0, 0, [4]uint16{}, [4]uint32{}
+	w.shared.Monitored, w.shared.Sampling, w.shared.CheckDeadlines = 0, 0, [4]uint64{}
 	p.watches[w.id] = w
 	return nil
 }
@@ -174,7 +180,7 @@ func (w *Watch) Close() {
 	delete(w.probes.watches, w.id)
 }
 
-// Calls counts the requests since the watch began.
+// Calls counts the requests and jobs since the watch began.
 func (w *Watch) Calls() uint64 { return atomic.LoadUint64(&w.shared.Calls) }
 
 // Traffic grows whenever the function is used. Ignored probes do not move it.
@@ -215,8 +221,10 @@ func (w *Watch) Lead() { atomic.StoreUint32(&w.shared.Leading, 1) }
 // Arm asks for one knock, at the next packet or as soon as Traffic differs from baseline.
 func (w *Watch) Arm(baseline uint64) { w.arm(^uint32(0), &w.shared.Traffic, baseline) }
 
-// ArmForRequest asks for one knock, at the next request or as soon as Calls differs from baseline.
-func (w *Watch) ArmForRequest(baseline uint64) { w.arm(1<<CauseRequest, &w.shared.Calls, baseline) }
+// ArmForRequest asks for one knock, at the next request or job, or as soon as Calls differs from baseline.
+func (w *Watch) ArmForRequest(baseline uint64) {
+	w.arm(1<<CauseRequest|1<<CauseJob, &w.shared.Calls, baseline)
+}
 
 func (w *Watch) arm(causes uint32, counter *uint64, baseline uint64) {
 	w.mu.Lock()

@@ -18,7 +18,6 @@ import (
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/cluster"
 	"github.com/spes/spes/internal/nearest"
-	"github.com/spes/spes/probes"
 )
 
 // Config is every setting. docs/reference/configuration.md gives the trade-off of each.
@@ -62,12 +61,6 @@ func (c Config) Paging() paging.Settings { return c.pagingSettings }
 
 // Validate reports the first bad setting of a policy. Source.Load checks all the others too.
 func (c Config) Validate() error { return c.Settings.Validate() }
-
-// Ignore names the traffic that is no call.
-type Ignore struct {
-	Sources []Network `toml:"sources"`
-	Ports   []uint16  `toml:"ports"`
-}
 
 // Gossip is off unless Bind or Join is set.
 type Gossip struct {
@@ -117,15 +110,6 @@ func (c Config) Policies() catalog.Settings {
 	return settings
 }
 
-// Rules returns the ignored traffic as the probes take it.
-func (i Ignore) Rules() probes.Ignore {
-	rules := probes.Ignore{Ports: i.Ports}
-	for _, source := range i.Sources {
-		rules.Sources = append(rules.Sources, source.Prefix)
-	}
-	return rules
-}
-
 const (
 	shortestSlot, longestSlot = 10 * time.Millisecond, time.Hour
 	longestHistory            = 90 * 1440
@@ -158,12 +142,10 @@ func (c Config) validate() error {
 		{c.StopTimeout.Duration <= 0 || c.StopTimeout.Duration > longestTimeout, "stop_timeout", "above zero and at most 10m"},
 		{c.StartTimeout.Duration <= 0 || c.StartTimeout.Duration > longestTimeout, "start_timeout", "above zero and at most 10m"},
 		{c.WakeWithin.Duration < 0 || c.WakeWithin.Duration > longestTimeout, "wake_within", `at most 10m, or "0s" to go by each function's start`},
-		{len(c.Ignore.Sources) > probes.MaxIgnored, "ignore.sources", fmt.Sprintf("at most %d networks", probes.MaxIgnored)},
-		{len(c.Ignore.Ports) > probes.MaxIgnored || slices.Contains(c.Ignore.Ports, 0), "ignore.ports", fmt.Sprintf("at most %d ports, each from 1 to 65535", probes.MaxIgnored)},
 	} {
 		if check.bad {
 			return errors.New(check.key + ": must be " + check.want)
 		}
 	}
-	return cmp.Or(c.Select.Validate(), c.Paging().Validate(), c.Policies().Validate())
+	return cmp.Or(c.Ignore.validate(), c.Select.Validate(), c.Paging().Validate(), c.Policies().Validate())
 }

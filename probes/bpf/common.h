@@ -14,7 +14,7 @@
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";
 
-enum event_kind { EVENT_KNOCK, EVENT_CALL, EVENT_SYN, EVENT_ALARM };
+enum event_kind { EVENT_KNOCK, EVENT_CALL, EVENT_SYN, EVENT_ALARM, EVENT_SAMPLE };
 
 // Room for the longest IPv4 header and the longest TCP header.
 #define SYN_BYTES 120
@@ -33,7 +33,7 @@ struct {
 struct packet {
 	__be32 source[4], destination[4];
 	__be16 source_port, destination_port;
-	__u32 seq;
+	__u32 seq, ack;
 	__u32 headers;
 	__u8 protocol, flags;
 	bool ipv6;
@@ -43,6 +43,18 @@ enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10 };
 
 #define load(skb, offset, to, size) \
 	(bpf_skb_load_bytes_relative(skb, offset, to, size, BPF_HDR_START_NET) == 0)
+
+// load_some copies what the packet has from offset on, as far as there is room, and returns how much that was.
+static __always_inline __u32 load_some(struct __sk_buff *skb, __u32 offset, void *to, __u32 room)
+{
+	// Linux 6.1 cannot tell that a size is above zero from a comparison, but can from a sum.
+	__u64 last = (__u64)skb->len - offset - 1;
+	barrier_var(last);
+	if (last >= room)
+		last = room - 1;
+	barrier_var(last);
+	return bpf_skb_load_bytes(skb, offset, to, last + 1) ? 0 : last + 1;
+}
 
 static __always_inline bool parse_network(struct __sk_buff *skb, struct packet *p)
 {
@@ -91,6 +103,7 @@ static __always_inline bool parse(struct __sk_buff *skb, struct packet *p)
 	p->source_port = tcp.source;
 	p->destination_port = tcp.dest;
 	p->seq = bpf_ntohl(tcp.seq);
+	p->ack = bpf_ntohl(tcp.ack_seq);
 	p->flags = ((__u8 *)&tcp)[13];
 	p->headers += tcp.doff * 4;
 	return true;

@@ -45,20 +45,36 @@ struct connection {
 	__u32 pause_ms;
 	// The silence before the function's last words, if those may be a heartbeat.
 	__u32 beat_ms;
-	// When the caller last sent part of a request that has no answer yet, or 0.
+	// When the caller last sent part of a request that has no answer yet, or a job came; or 0.
 	__u64 asked_ns;
+	// Whether the present request, from either side, is a health check's, and the number of that check.
+	__u32 checked, check;
+
+	// The rest is for a connection that the function opened. Until exec_until it may be a health check's own.
+	__u64 exec_until;
+	// When either side last sent more than a heartbeat.
+	__u32 message_ms;
+	// What the function has sent since it last heard anything, and whether that waits for a job.
+	__u32 asked_bytes, pops;
+	// The present answer: its size so far, that of its question, and whether it is compared with a habit.
+	__u32 answer_bytes, question, weighed, after_silence;
 };
 
 // What a packet's data amounts to. Each includes those before it.
 enum meaning { MEANS_UPKEEP, MEANS_ACTIVITY, MEANS_CALL };
 
 #define FRAME_HEADER 9
-enum { H2_HEADERS = 1, H2_SETTINGS = 4, H2_PING = 6, H2_WINDOW_UPDATE = 8 };
+enum { H2_HEADERS = 1, H2_SETTINGS = 4, H2_PING = 6, H2_GOAWAY = 7, H2_WINDOW_UPDATE = 8 };
 enum { WS_PING = 0x89, WS_PONG = 0x8a, WS_MASKED = 0x80 };
 
 struct payload {
 	__u32 offset, bytes;
 };
+
+static __always_inline struct payload payload_of(struct __sk_buff *skb, struct packet *p)
+{
+	return (struct payload){p->headers, skb->len - p->headers};
+}
 
 #define peek(skb, data, at, to) \
 	((at) + sizeof(to) <= (data).bytes && bpf_skb_load_bytes(skb, (data).offset + (at), to, sizeof(to)) == 0)
@@ -112,14 +128,6 @@ static __always_inline enum meaning hear_caller(struct connection *c, struct bpf
 	c->sent_ms = c->pause_ms = 0;
 	c->response = RESPONSE_OPAQUE;
 	return c->heard == HEARD_ECHO ? MEANS_UPKEEP : continues ? MEANS_ACTIVITY : MEANS_CALL;
-}
-
-// hear_server takes new data on a connection that the function opened, which is never a call.
-static __always_inline enum meaning hear_server(struct connection *c, enum content content)
-{
-	__u32 now = now_ms(), silence = now - c->received_ms;
-	c->received_ms = now;
-	return content == CONTENT_SHORT && silence >= BEAT_SILENCE_MS ? MEANS_UPKEEP : MEANS_ACTIVITY;
 }
 
 #define HEAD_BLOCK 64

@@ -1,16 +1,12 @@
 // Tells the kubelet's probes from calls, though both come from the node's own address.
 #pragma once
 
+#include "kernel.h"
 #include "watch.h"
-#include <bpf/bpf_core_read.h>
 
 // Room for the request line, the Host and the User-Agent of a probe.
 #define PROBE_HEAD_BYTES 160
 #define KUBE_PROBE 0x6b7562652d70726fULL // "kube-pro"
-
-struct sock {
-	unsigned long sk_lingertime;
-} __attribute__((preserve_access_index));
 
 volatile const __u32 ticks_per_second;
 
@@ -32,24 +28,23 @@ static __always_inline bool is_platforms_port(struct watch *w, __u16 port)
 	return false;
 }
 
+// calls_itself_probe is global, so that its buffer is on the stack only while it runs.
+__noinline int calls_itself_probe(struct __sk_buff *skb, __u32 offset)
+{
+	__u8 head[PROBE_HEAD_BYTES] = {};
+	__u64 window = 0;
+	if (!load_some(skb, offset, head, sizeof(head)))
+		return 0;
+	for (int i = 0; i < sizeof(head); i++)
+		if ((window = window << 8 | head[i]) == KUBE_PROBE)
+			return 1;
+	return 0;
+}
+
 // note_disguise remembers a caller that was counted, and yet calls itself a probe. The name alone
 // decides nothing, since anyone can send it through a gateway's shared connection.
 static __always_inline void note_disguise(struct __sk_buff *skb, struct watch *w, struct packet *p)
 {
-	__u8 head[PROBE_HEAD_BYTES] = {};
-	// Linux 6.1 cannot tell that a size is above zero from a comparison, but can from a sum.
-	__u64 last = skb->len - p->headers - 1, window = 0;
-	barrier_var(last);
-	if (last >= sizeof(head))
-		last = sizeof(head) - 1;
-	barrier_var(last);
-	if (bpf_skb_load_bytes(skb, p->headers, head, last + 1))
-		return;
-	for (int i = 0; i < sizeof(head); i++) {
-		window = window << 8 | head[i];
-		if (window == KUBE_PROBE) {
-			__builtin_memcpy(w->disguised, p->source, 16);
-			return;
-		}
-	}
+	if (w->probed && calls_itself_probe(skb, p->headers))
+		__builtin_memcpy(w->disguised, p->source, 16);
 }

@@ -1,15 +1,6 @@
 // Notes when someone outside a watched cgroup tells it to exit, and counts its programs and major faults.
+#include "kernel.h"
 #include "watch.h"
-#include <bpf/bpf_core_read.h>
-
-// Only the fields read here; their offsets come from the running kernel.
-#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
-struct kernfs_node { __u64 id; };
-struct cgroup_subsys_state { struct cgroup_subsys_state *parent; };
-struct cgroup { struct cgroup_subsys_state self; struct kernfs_node *kn; };
-struct css_set { struct cgroup *dfl_cgrp; };
-struct task_struct { struct css_set *cgroups; };
-#pragma clang attribute pop
 
 enum { SIGINT = 2, SIGQUIT = 3, SIGTERM = 15 };
 

@@ -5,9 +5,10 @@
 
 #define MAX_WATCHES 4096
 #define MAX_OWN_PORTS 4
+#define OPEN_CHECKS 4
 #define DEEPEST_CGROUP 16
 
-enum cause { CAUSE_REQUEST, CAUSE_IGNORED, CAUSE_PACKET };
+enum cause { CAUSE_REQUEST, CAUSE_IGNORED, CAUSE_PACKET, CAUSE_JOB = 5 };
 
 struct watch {
 	__u64 cgroup;
@@ -28,6 +29,14 @@ struct watch {
 	__u64 longest_wait_ns;
 	// The last call, until there is any answer.
 	__u64 asked_at;
+	// The last job, or packet of a call.
+	__u64 used_at;
+	// When its last few health checks end, and when an exec last sent to another host.
+	__u64 check_deadlines[OPEN_CHECKS];
+	__u64 exec_spoke_at;
+	__u32 checks_begun;
+	// Set once a request has matched an ignored path or user agent.
+	__u32 monitored;
 	// Major faults: all, and those while somebody waits. The agent hears when the second count
 	// reaches its alarm.
 	__u64 faults;
@@ -39,6 +48,7 @@ struct watch {
 	// a bit for each cause.
 	__u32 armed;
 	__u32 leading;
+	__u32 sampling;
 	// What cleared armed.
 	__u64 knocked_at;
 	__be32 peer[4];
@@ -75,6 +85,23 @@ static __always_inline void begin_wait(struct watch *w)
 	if (!is_awaited(w))
 		w->faults_waited = 0;
 	w->asked_at = bpf_ktime_get_ns();
+}
+
+// A job has no answer that would show its end.
+#define JOB_WAIT_NS 1000000000ULL
+
+static __always_inline void begin_job(struct watch *w)
+{
+	if (is_awaited(w))
+		return;
+	begin_wait(w);
+	w->asked_at -= LONGEST_WAIT_NS - JOB_WAIT_NS;
+}
+
+// is_in_use tells whether what the function does now may be for a call.
+static __always_inline bool is_in_use(struct watch *w)
+{
+	return bpf_ktime_get_coarse_ns() - w->used_at < JOB_WAIT_NS || is_awaited(w);
 }
 
 static __always_inline void send(enum event_kind kind, __u32 id)
