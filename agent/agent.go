@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"github.com/spes/spes/agent/config"
+	"github.com/spes/spes/agent/internal/sizing"
+	"github.com/spes/spes/state/history"
 )
 
 // agent is the running daemon. It holds the parts, and the order in which they hear of a slot.
@@ -28,16 +30,19 @@ type agent struct {
 	config   config.Config
 	calendar calendar
 	planning planning
+	// peak is nil until a memory request is asked for, and was measured in peakSlot.
+	peak     *sizing.Peak
+	peakSlot history.Slot
 	*learner
 }
 
 // newAgent returns an agent that has yet to be given its fleet.
 func newAgent(settings config.Config, log *slog.Logger, clock clock, host host, recorder *recorder) *agent {
-	room := new(room)
-	chains := newChains(clock, room)
+	room, learner := new(room), newLearner(recorder, log, settings.DryRun)
+	chains := newChains(clock, room, learner.trials)
 	return &agent{
 		log: log, clock: clock, host: host, recorder: recorder, config: settings,
 		room: room, planning: planning{lastWithin: clock.steady()}, chains: chains, gossip: &gossip{log: log, clock: clock, chains: chains},
-		calendar: newCalendar(clock), learner: newLearner(recorder, log, settings.DryRun),
+		calendar: newCalendar(clock), learner: learner,
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/spes/spes/agent/api"
+	"github.com/spes/spes/agent/internal/sizing"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/internal/words"
 )
@@ -22,9 +23,10 @@ func (a *agent) Explain(name string) (api.Explanation, error) {
 		return api.Explanation{}, err
 	}
 	described, next := a.describe(f, node, true)
+	described.SuggestedRequestBytes = suggestedRequest(a.adviser(node, sizing.DefaultRatio)(f))
 	explanation := api.Explanation{
 		Function: described, Next: next, Rule: a.policy.Explain(f.ID),
-		Links:  append(a.explainLinks(f, a.clock), a.gossip.explain(f.Name)...),
+		Links:  append(a.explainLinks(f, a.clock), slices.Concat(a.gossip.explain(f.Name), a.trials.explain(f.Name))...),
 		Memory: explainMemory(described, f.size.noSwap), Estimate: explainEstimate(described.Estimate),
 	}
 	// The policy hears of calls, orders and labels only when it next decides.
@@ -40,7 +42,7 @@ func (a *agent) Explain(name string) (api.Explanation, error) {
 
 func (l *learner) explainLinks(f *function, clock clock) []string {
 	sentences := []string{}
-	for _, link := range l.links {
+	for _, link := range l.heldLinks() {
 		when := "within " + clock.span(1)
 		if link.Lag > 0 {
 			when = "about " + clock.span(link.Lag) + " later"
@@ -77,7 +79,7 @@ func explainMemory(f api.Function, noSwap string) []string {
 	add(f.WakeSeconds > 0, "A caller who finds it asleep waits "+span(f.WakeSeconds)+" for an answer, as measured.",
 		"No caller's wait for a wake has been measured yet.")
 	add(f.Answers > 0, "Over "+words.Count(f.Answers, "answer")+", awake or not, callers have waited "+span(f.WaitedSeconds/float64(max(1, f.Answers)))+" on average.", "")
-	add(f.SuggestedRequestBytes > 0, "In Kubernetes, a memory request of "+words.Size(f.SuggestedRequestBytes)+" would cover it.", "")
+	add(f.SuggestedRequestBytes > 0, "A memory request of "+words.Size(f.SuggestedRequestBytes)+" would do; spes requests says why.", "")
 	return sentences
 }
 

@@ -1,8 +1,10 @@
 package agent
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
+	"net/netip"
 	"os"
 	"slices"
 	"testing"
@@ -13,7 +15,9 @@ import (
 	"github.com/spes/spes/agent/internal/paging"
 	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/internal/platform"
+	"github.com/spes/spes/agent/internal/sizing"
 	"github.com/spes/spes/agent/lifecycle"
+	"github.com/spes/spes/probes"
 	"github.com/spes/spes/state"
 )
 
@@ -28,9 +32,13 @@ type fakeContainer struct {
 	noSwap        string
 	// In a dry run it is only ever unwanted.
 	dryRun, unwanted bool
+	calls            uint64
+	samples          []probes.Sample
+	pod              *sizing.Pod
 }
 
 func (c *fakeContainer) call() {
+	c.calls++
 	if c.tally.Calls++; c.asleep {
 		c.tally.ColdStarts++
 	}
@@ -38,7 +46,7 @@ func (c *fakeContainer) call() {
 }
 
 func (c *fakeContainer) Snapshot() lifecycle.Snapshot {
-	view := lifecycle.Snapshot{Labels: lifecycle.Labels{Function: c.name, Trigger: "http", Evict: lifecycle.DepthAuto}, State: lifecycle.Warm, Wanted: !c.asleep && !c.unwanted}
+	view := lifecycle.Snapshot{Labels: lifecycle.Labels{Function: c.name, Trigger: "http", Evict: lifecycle.DepthAuto}, State: lifecycle.Warm, Wanted: !c.asleep && !c.unwanted, Calls: c.calls}
 	if c.asleep {
 		view.State = lifecycle.Hibernated
 	}
@@ -55,7 +63,7 @@ func (c *fakeContainer) Usage() paging.Usage {
 	if c.asleep {
 		out = 100 << 20
 	}
-	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, WorkingSet: 5 << 20, SuggestedRequest: 10 << 20, NoSwap: c.noSwap}
+	return paging.Usage{Resident: 100<<20 - out, Swapped: out, Shim: c.shim, Warm: 100<<20 + c.shim, WorkingSet: 5 << 20, NoSwap: c.noSwap}
 }
 
 func (c *fakeContainer) Reading() (planner.Reading, []cgroup.Account) {
@@ -66,6 +74,11 @@ func (c *fakeContainer) Reading() (planner.Reading, []cgroup.Account) {
 	}, nil
 }
 
+func (c *fakeContainer) Pod(ram int64) (_ sizing.Pod, allocatable int64, isPod bool) {
+	return *cmp.Or(c.pod, &sizing.Pod{}), ram, c.pod != nil
+}
+
+func (c *fakeContainer) Samples() []probes.Sample             { return c.samples }
 func (c *fakeContainer) Follow(planner.Order)                 {}
 func (c *fakeContainer) Depths(bool) (hibernate, stop string) { return "", "" }
 func (c *fakeContainer) Want(wish lifecycle.Wish) {
@@ -95,6 +108,10 @@ func (n *fakeNode) instances() (all []instance) {
 		all = append(all, c)
 	}
 	return all
+}
+
+func (n *fakeNode) NameAt(_ context.Context, address netip.Addr) (function string, managed bool) {
+	return "fn/at-" + address.String(), false
 }
 
 func (n *fakeNode) Mislabelled() []string    { return nil }

@@ -3,6 +3,7 @@ package agent
 import (
 	"context"
 	"errors"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -10,10 +11,12 @@ import (
 	"github.com/spes/spes/agent/internal/paging"
 	"github.com/spes/spes/agent/internal/planner"
 	"github.com/spes/spes/agent/internal/platform"
+	"github.com/spes/spes/agent/internal/sizing"
 	"github.com/spes/spes/agent/lifecycle"
+	"github.com/spes/spes/probes"
 )
 
-// fleet is the loop's view of lifecycle.Manager, so that months can pass in a test. No method blocks.
+// fleet is the loop's view of lifecycle.Manager, so that months can pass in a test. Only NameAt blocks.
 type fleet interface {
 	instances() []instance
 	Prune()
@@ -21,6 +24,7 @@ type fleet interface {
 	DetachedProbes() uint64
 	Mislabelled() []string
 	SetSelect(platform.Rules)
+	NameAt(context.Context, netip.Addr) (function string, managed bool)
 }
 
 // instance is the loop's view of lifecycle.Instance. Only the methods with a context block.
@@ -31,6 +35,8 @@ type instance interface {
 	Reading() (planner.Reading, []cgroup.Account)
 	Follow(planner.Order)
 	Depths(survey bool) (hibernate, stop string)
+	Samples() []probes.Sample
+	Pod(ram int64) (_ sizing.Pod, allocatable int64, isPod bool)
 	Want(lifecycle.Wish)
 	Preload(why string, until time.Time)
 	AwaitWarm(context.Context) error

@@ -84,7 +84,9 @@ func (f *function) refusals(survey bool) (hibernate, stop string) {
 }
 
 func (f *function) asTarget(lag int) preloadTarget {
-	return preloadTarget{f.instances, lag, f.awakeBytes() / int64(max(1, len(f.instances)))}
+	target := preloadTarget{name: f.Name, instances: f.instances, lag: lag, bytes: f.awakeBytes() / int64(max(1, len(f.instances)))}
+	target.calls = target.callsNow()
+	return target
 }
 
 func (f *function) count(tally lifecycle.Tally, now time.Time) {

@@ -76,8 +76,8 @@ func (g *gossip) run(ctx context.Context) {
 				continue
 			}
 			target.lag = max(0, int(preload.Through-g.clock.slotNow()))
-			g.chains.preload(target, fmt.Sprintf("a call of %s on node %s", preload.Leader, preload.Node))
-			if target.lag > 0 {
+			why := fmt.Sprintf("a call of %s on node %s", preload.Leader, preload.Node)
+			if g.chains.follow(preload.Leader, target, why) && target.lag > 0 {
 				g.mu.Lock()
 				g.expected[preload.Function] = preload.Through
 				g.mu.Unlock()
@@ -105,10 +105,8 @@ func (g *gossip) share(frame history.Frame, l *learner, room int64) {
 		return
 	}
 	leads := map[history.ID][]cluster.Lead{}
-	for _, link := range l.links {
-		if leader := l.byID[link.Leader]; leader != nil {
-			leads[link.Follower] = append(leads[link.Follower], cluster.Lead{Leader: leader.Name, Lag: link.Lag})
-		}
+	for _, link := range l.heldLinks() {
+		leads[link.Follower] = append(leads[link.Follower], cluster.Lead{Leader: l.byID[link.Leader].Name, Lag: link.Lag})
 	}
 	sharer, shares := l.policy.(policy.Sharer)
 	var functions []cluster.Function
@@ -187,6 +185,9 @@ func (g *gossip) explain(name string) (sentences []string) {
 		return nil
 	}
 	for _, link := range g.node.Links(name) {
+		if g.chains.trials.dropped(link.Leader, name) {
+			continue
+		}
 		when := "within " + g.clock.span(1)
 		if link.Lag > 0 {
 			when = "by up to " + g.clock.span(link.Lag)

@@ -4,6 +4,7 @@ import (
 	"log/slog"
 	"math"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/spes/spes/agent/config"
@@ -24,7 +25,9 @@ type learner struct {
 	costs    budget.MeanCost
 	// policyName is also the space of its records in the store.
 	policyName string
-	links      []policy.Link
+	// links includes those that trials has dropped.
+	links  []policy.Link
+	trials *trials
 	// halfLearned is set while the policy lacks history that the disk would not give or take.
 	halfLearned bool
 	// forgotten is what the store has yet to be told.
@@ -32,7 +35,7 @@ type learner struct {
 }
 
 func newLearner(recorder *recorder, log *slog.Logger, dryRun bool) *learner {
-	return &learner{roster: roster{byName: map[string]*function{}, dryRun: dryRun}, recorder: recorder, log: log}
+	return &learner{roster: roster{byName: map[string]*function{}, dryRun: dryRun}, recorder: recorder, log: log, trials: newTrials()}
 }
 
 // collect matches containers to functions, and takes their tallies.
@@ -61,6 +64,7 @@ func (l *learner) collect(instances []instance, slot history.Slot, now time.Time
 func (l *learner) forgetGone(before history.Slot) {
 	for _, f := range l.dropGone(before) {
 		l.policy.Remove(f.ID)
+		l.trials.forget(f.Name)
 		l.costs.Replace(f.weighed, policy.Cost{})
 		l.forgotten.Forget = append(l.forgotten.Forget, f.ID)
 		l.forgotten.Records = append(l.forgotten.Records, state.Record{Space: l.policyName, Key: f.Name})
@@ -98,13 +102,25 @@ func (l *learner) decide(slot history.Slot) (preloads []history.ID) {
 	if linker, ok := l.policy.(policy.Linker); ok {
 		l.links = linker.Links()
 	}
+	if overrulable, ok := l.policy.(interface{ Overrule([]policy.Link) }); ok {
+		overrulable.Overrule(slices.DeleteFunc(slices.Clone(l.links), func(link policy.Link) bool { return !l.dropped(link) }))
+	}
 	return preloads
+}
+
+func (l *learner) dropped(link policy.Link) bool {
+	leader, follower := l.byID[link.Leader], l.byID[link.Follower]
+	return leader == nil || follower == nil || l.trials.dropped(leader.Name, follower.Name)
+}
+
+func (l *learner) heldLinks() []policy.Link {
+	return slices.DeleteFunc(slices.Clone(l.links), l.dropped)
 }
 
 // unsaved returns all that the store has yet to be told, but for frames.
 func (l *learner) unsaved() state.Batch {
 	batch := l.forgotten
-	l.forgotten = state.Batch{}
+	l.forgotten, batch.Records = state.Batch{}, append(batch.Records, l.trials.unsaved()...)
 	for f := range l.functions() {
 		if f.unsaved {
 			batch.Functions, f.unsaved = append(batch.Functions, f.Function), false

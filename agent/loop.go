@@ -14,6 +14,7 @@ func (a *agent) begin() {
 	for _, stored := range a.recorder.functions() {
 		a.place(stored)
 	}
+	a.trials.restore(a.recorder.records(trialSpace))
 	a.resume(a.clock.slotNow())
 }
 
@@ -27,6 +28,7 @@ func (a *agent) resume(slot history.Slot) {
 // relearn starts the policy anew from the stored history, and with restore from what it had learned.
 func (a *agent) relearn(restore bool) {
 	a.rebuild(a.config, a.calendar.slot, restore)
+	a.peak = nil
 	// So that status can tell the categories at once. The containers hear at the next slot.
 	a.weigh(a.gossip.on())
 	a.decide(a.calendar.slot)
@@ -55,6 +57,7 @@ func (a *agent) tick() time.Duration {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.calendar.noteGaps(a.fleet)
+	a.trials.settle(a.clock.steady())
 	switch slot, stepped := a.calendar.read(); {
 	case stepped:
 		a.log.Warn("the clock has stepped; the time between counts as unobserved", "by", a.calendar.steppedBy)

@@ -43,6 +43,14 @@ var noOrder planner.Order
 
 func (p planning) lastOrder(i instance) *planner.Order { return cmp.Or(p.orders[i], &noOrder) }
 
+// freeIn keeps the reserve in the cgroup of all pods too, since the kubelet evicts them before that is full.
+func (a *agent) freeIn(account cgroup.Account) int64 {
+	if account.HoldsAllPods() {
+		return account.Available() - a.config.MemoryReserve.Of(account.Limit())
+	}
+	return account.Available()
+}
+
 // plan measures every replica, asks the planner, and passes on its orders.
 func (a *agent) plan() {
 	a.refresh()
@@ -71,7 +79,7 @@ func (a *agent) plan() {
 			for _, account := range above {
 				if _, seen := pools[account]; !seen {
 					if pools[account] = 0; account.Left() < cgroup.Unlimited {
-						pools[account], node.Free = len(node.Free), append(node.Free, account.Available())
+						pools[account], node.Free = len(node.Free), append(node.Free, a.freeIn(account))
 					}
 				}
 				if pools[account] > 0 {

@@ -14,17 +14,27 @@ type size struct {
 	held, warm, swapped int64
 	// These two are sums as well.
 	spared, written int64
-	// These two are those of its largest replica.
-	workingSet, request int64
+	// workingSet is that of its largest replica.
+	workingSet int64
 	// noSwap says why paging it out frees little. It is empty for one that is left whole anyway.
 	noSwap string
-	// lastState is its state at the last sample.
-	lastState lifecycle.State
+	sampled
+}
+
+// sampled is what the ends of slots have shown since the agent started.
+type sampled struct {
+	// lastState and lastReplicas are from the last one.
+	lastState    lifecycle.State
+	lastReplicas int64
+	// mostWarm is the most that a replica has lately held with nothing paged out. A new one may have yet to grow.
+	mostWarm int64
+	// In busySlots of its slots it could not sleep, though no call was due.
+	slots, busySlots int
 }
 
 // measure is the one place that works out what a function holds, and would hold.
 func (f *function) measure() size {
-	now := size{lastState: f.size.lastState}
+	now := size{sampled: f.size.sampled}
 	for _, i := range f.instances {
 		usage := i.Usage()
 		if view := i.Snapshot(); view.State == lifecycle.Stopped {
@@ -34,24 +44,27 @@ func (f *function) measure() size {
 		held := usage.Held()
 		now.held, now.warm, now.swapped = now.held+held, now.warm+max(held, usage.Warm), now.swapped+usage.Swapped
 		now.spared, now.written = now.spared+usage.Spared, now.written+usage.Written
-		now.workingSet, now.request = max(now.workingSet, usage.WorkingSet), max(now.request, usage.SuggestedRequest)
+		now.workingSet = max(now.workingSet, usage.WorkingSet)
 		if !f.pinned() {
 			now.noSwap = cmp.Or(now.noSwap, usage.NoSwap)
 		}
-	}
-	if now.request > 0 {
-		// A collector can keep a function well above its working set.
-		now.request = max(now.request, min(f.WorkingSetBytes, now.warm)/int64(len(f.instances)))
 	}
 	f.size, f.WarmBytes = now, cmp.Or(now.warm, f.WarmBytes)
 	f.Wake = cmp.Or(f.view.WakeTime, f.Wake)
 	return now
 }
 
+func (r *roster) measureAll() {
+	for f := range r.functions() {
+		f.measure()
+	}
+}
+
 // sample folds a slot's last measurement into the means that the store keeps. They are saved with
 // the function's next call, so that an idle node writes nothing.
 func (f *function) sample(node paging.NodeMemory) {
 	const slotsAveraged = 16
+	f.noteSlot()
 	held := f.size.held + node.RAMBehind(f.size.swapped)
 	fold := func(mean int64) int64 { return cmp.Or(mean, held) + (held-cmp.Or(mean, held))/slotsAveraged }
 	switch state := f.view.State; {
@@ -64,6 +77,22 @@ func (f *function) sample(node paging.NodeMemory) {
 		f.AsleepBytes = fold(f.AsleepBytes)
 	}
 	f.size.lastState = f.view.State
+}
+
+func (f *function) noteSlot() {
+	const slotsToForget = 1440
+	replicas, s := int64(len(f.instances)), &f.size.sampled
+	if replicas == 0 {
+		return
+	}
+	if s.lastReplicas > 0 {
+		// The means are sums over the replicas.
+		f.WorkingSetBytes, f.AsleepBytes = f.WorkingSetBytes*replicas/s.lastReplicas, f.AsleepBytes*replicas/s.lastReplicas
+	}
+	s.lastReplicas, s.mostWarm = replicas, max(f.WarmBytes/replicas, s.mostWarm-s.mostWarm/slotsToForget)
+	if s.slots++; f.view.State == lifecycle.Warm && !f.view.Wanted && !f.view.Leaving {
+		s.busySlots++
+	}
 }
 
 // awakeBytes is what it costs to have the function warm, which leaves out what stays in swap.

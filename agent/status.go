@@ -8,6 +8,7 @@ import (
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/agent/internal/paging"
 	"github.com/spes/spes/agent/internal/planner"
+	"github.com/spes/spes/agent/internal/sizing"
 	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/agent/policy"
 	"github.com/spes/spes/internal/words"
@@ -34,9 +35,11 @@ func (a *agent) Status() api.Status {
 	status.Health.StoreWrites, status.Health.StoreFailures = a.recorder.counts()
 	memory := api.Memory{BudgetBytes: a.config.MemoryBudget.Of(node.Total), AgentBytes: report.Agent}
 	var swapped int64
+	advise := a.adviser(node, sizing.DefaultRatio)
 	for f := range a.functions() {
 		if f.listed(a.calendar.slot) {
 			described, _ := a.describe(f, node, false)
+			described.SuggestedRequestBytes = suggestedRequest(advise(f))
 			status.Functions = append(status.Functions, described)
 			memory.WarmBytes, memory.HeldBytes, swapped = memory.WarmBytes+f.size.warm, memory.HeldBytes+f.size.held, swapped+f.size.swapped
 		}
@@ -90,7 +93,7 @@ func (a *agent) describe(f *function, node paging.NodeMemory, survey bool) (_ ap
 		Invocations: f.Invocations, ColdStarts: f.ColdStarts, KeepAliveColdStarts: f.KeepAliveColdStarts,
 		PreloadsUsed: f.PreloadsUsed, PreloadsWasted: f.PreloadsWasted,
 		LastCall: a.clock.timeOf(f.LastCall), NextCall: a.clock.timeOf(belief.NextCall),
-		MemoryBytes: size.held, WarmMemoryBytes: f.WarmBytes, WorkingSetBytes: size.workingSet, SuggestedRequestBytes: size.request,
+		MemoryBytes: size.held, WarmMemoryBytes: f.WarmBytes, WorkingSetBytes: size.workingSet,
 		SparedBytes: size.spared, SwapWrittenBytes: size.written, WakeSeconds: f.Wake.Seconds(), StopAsked: now.stopAsked(), Estimate: f.estimate(a.clock, node),
 		Depths: []api.Depth{
 			{Name: string(lifecycle.DepthHibernate), Usable: hibernate == "", Why: hibernate},

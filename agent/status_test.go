@@ -52,8 +52,7 @@ func TestSavedIsNetOfSwapInRAMShimsAndTheAgent(t *testing.T) {
 		}
 		status := n.Status()
 		want := api.Memory{WarmBytes: 304 << 20, HeldBytes: 54 << 20, SwapRAMBytes: 100 << 20, AgentBytes: 30 << 20, FreedBytes: 120 << 20}
-		if f := status.Functions[0]; status.Memory != want || f.MemoryBytes != 50<<20 || f.WarmMemoryBytes != 200<<20 || f.Replicas != 2 ||
-			f.SuggestedRequestBytes != 55<<20 {
+		if f := status.Functions[0]; status.Memory != want || f.MemoryBytes != 50<<20 || f.WarmMemoryBytes != 200<<20 || f.Replicas != 2 {
 			t.Errorf("%+v\n%+v", status.Memory, f)
 		}
 		expectText(t, n.statusText(), "SPES holds 184 MiB where always-on would hold 304 MiB (39% less), and 0 of 30 calls waited for a wake.")

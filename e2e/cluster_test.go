@@ -197,6 +197,19 @@ func TestGossipPreloadsAFollowerOnAnotherNode(t *testing.T) {
 	c.b.must(err)
 	c.b.contains(string(text), "spes_gossip_links 1\n", `spes_gossip_peers{state="alive"} 2`)
 
+	t.Log("the leader is called alone, until its link is dropped")
+	for calls := 0; !strings.Contains(c.b.spes("explain", "pay"), "no longer preloads it"); calls++ {
+		c.b.must(expect(calls < 20, "the link dropped within 20 calls", c.b.spes("explain", "pay")))
+		c.a.get(c.leader, "/")
+		time.Sleep(6 * gossipSlot)
+	}
+	for range 3 {
+		c.b.awaitState(c.follower, "hibernated")
+		c.a.get(c.leader, "/")
+		time.Sleep(gossipSlot)
+		c.b.must(expect(!strings.Contains(c.b.status(c.follower).Reason, "fn/cart"), "no preload", c.b.status(c.follower)))
+	}
+
 	var listed api.Peers
 	alone.must(json.Unmarshal([]byte(alone.spes("peers", "--json")), &listed))
 	alone.must(expect(len(listed.Peers) == 1 && listed.Peers[0].Alive && listed.Peers[0].Name != "", "a node alone to list itself", listed))

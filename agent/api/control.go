@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,6 +12,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"strconv"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,6 +28,12 @@ type Controller interface {
 	// Export writes, and Import reads, an event log.
 	Export(w io.Writer) error
 	Import(r io.Reader) (Imported, error)
+}
+
+// adviser is what the agent has beyond Controller, which others may implement and so cannot grow.
+type adviser interface {
+	Callers(ctx context.Context, function string) []string
+	Requests(ratio float64) (Requests, error)
 }
 
 // Imported says what an import added.
@@ -44,7 +52,23 @@ func Control(agent Controller) *http.ServeMux {
 	function := func(r *http.Request) string { return r.URL.Query().Get("function") }
 	route(routes, "GET /v1/status", func(*http.Request) (Status, error) { return agent.Status(), nil })
 	route(routes, "GET /v1/peers", func(*http.Request) (Peers, error) { return agent.Peers(), nil })
-	route(routes, "GET /v1/explain", func(r *http.Request) (Explanation, error) { return agent.Explain(function(r)) })
+	advice, advises := agent.(adviser)
+	route(routes, "GET /v1/explain", func(r *http.Request) (Explanation, error) {
+		explanation, err := agent.Explain(function(r))
+		if err == nil && advises {
+			explanation.Callers = advice.Callers(r.Context(), explanation.Function.ID)
+		}
+		return explanation, err
+	})
+	if advises {
+		route(routes, "GET /v1/requests", func(r *http.Request) (Requests, error) {
+			ratio, err := strconv.ParseFloat(cmp.Or(r.URL.Query().Get("ratio"), "0"), 64)
+			if err != nil {
+				return Requests{}, errors.New("the ratio must be a number")
+			}
+			return advice.Requests(ratio)
+		})
+	}
 	route(routes, "POST /v1/preload", func(r *http.Request) (Function, error) { return agent.Preload(r.Context(), function(r)) })
 	route(routes, "POST /v1/evict", func(r *http.Request) (Function, error) {
 		return agent.Evict(r.Context(), function(r), r.URL.Query().Get("stop") == "true")

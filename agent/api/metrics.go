@@ -129,7 +129,7 @@ func collectFunctions(out samples, functions []Function) {
 		memory    = out.gauge("spes_function_memory_bytes", "Memory that a function holds.", "function")
 		warm      = out.gauge("spes_function_warm_memory_bytes", "Memory that a function would hold with nothing paged out.", "function")
 		needed    = out.gauge("spes_function_working_set_bytes", "Memory that a replica's calls need, or 0 until that is learned.", "function")
-		request   = out.gauge("spes_function_suggested_request_bytes", "A Kubernetes memory request for one replica, or 0 until that is learned.", "function")
+		request   = out.gauge("spes_function_suggested_request_bytes", "The memory request that spes requests advises, or 0 where it advises none.", "function")
 		answers   = out.counter("spes_function_answers_total", "Requests over TCP that a function's present tasks have answered.", "function")
 		waited    = out.counter("spes_function_waited_seconds_total", "Time that their callers waited for the first byte of an answer.", "function")
 		wakeWait  = out.gauge("spes_function_wake_wait_seconds", "What callers have lately waited when a function was asleep, or 0 until that is measured.", "function")

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -65,7 +66,12 @@ func (s Status) Print(w io.Writer) error {
 	if s.DryRun {
 		waits = "WOULD WAIT"
 	}
-	fmt.Fprintf(table, "FUNCTION\tSTATE\tCALLS\t%s\tNEXT CALL\tMEMORY\tALWAYS ON\tSUGGESTED REQUEST\tPATTERN\n", waits)
+	// Only a Kubernetes node has this column.
+	request := func(string) string { return "" }
+	if slices.ContainsFunc(s.Functions, func(f Function) bool { return f.SuggestedRequestBytes > 0 }) {
+		request = func(cell string) string { return cell + "\t" }
+	}
+	fmt.Fprintf(table, "FUNCTION\tSTATE\tCALLS\t%s\tNEXT CALL\tMEMORY\tALWAYS ON\t%sPATTERN\n", waits, request("SUGGESTED REQUEST"))
 	var notes []string
 	for _, f := range s.Functions {
 		state, waits := f.State, f.ColdStarts
@@ -78,8 +84,8 @@ func (s Status) Print(w io.Writer) error {
 		if s.DryRun && f.State == "warm" && !f.Wanted && len(f.Depths) > 0 && f.Depths[0].Usable {
 			state += " (would evict)"
 		}
-		fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%s\t%s\t%s\t%s\t%s\n", Plain(f.ID), state, f.Invocations, waits, whenNext(f.NextCall),
-			words.Size(f.MemoryBytes), words.Size(f.WarmMemoryBytes), sizeOrDash(f.SuggestedRequestBytes), cmp.Or(f.Pattern, f.Category))
+		fmt.Fprintf(table, "%s\t%s\t%d\t%d\t%s\t%s\t%s\t%s%s\n", Plain(f.ID), state, f.Invocations, waits, whenNext(f.NextCall),
+			words.Size(f.MemoryBytes), words.Size(f.WarmMemoryBytes), request(sizeOrDash(f.SuggestedRequestBytes)), cmp.Or(f.Pattern, f.Category))
 		if obstacle := f.obstacle(); obstacle != "" {
 			notes = append(notes, Plain(f.ID+" "+obstacle+"."))
 		}
@@ -136,6 +142,7 @@ func (e Explanation) Print(w io.Writer) error {
 		fmt.Fprintf(&text, "It was last woken by %s.\n", Plain(f.WokenBy))
 	}
 	section("Next", e.Next)
+	section("What keeps it awake", e.Callers...)
 	section("Estimate (this is a dry run)", e.Estimate...)
 	section("Memory", e.Memory...)
 	section(fmt.Sprintf("Pattern: %s (%s)", cmp.Or(f.Pattern, "none"), f.Category), e.Rule...)

@@ -141,8 +141,8 @@ type Function struct {
 	// Pattern is Category in plain words.
 	Pattern  string `json:"pattern"`
 	Replicas int    `json:"replicas"`
-	// WorkingSetBytes is what a replica's calls need, and SuggestedRequestBytes a memory request
-	// for one in Kubernetes. They and WakeSeconds are zero until measured.
+	// WorkingSetBytes is what a replica's calls need, and SuggestedRequestBytes the request that
+	// spes requests advises by default, if any. They and WakeSeconds are zero until measured.
 	WorkingSetBytes       int64   `json:"working_set_bytes"`
 	SuggestedRequestBytes int64   `json:"suggested_request_bytes"`
 	WakeSeconds           float64 `json:"wake_seconds"`
@@ -175,6 +175,8 @@ type Explanation struct {
 	Estimate []string `json:"estimate,omitempty"`
 	// Notes holds what its platform makes the agent unsure of.
 	Notes []string `json:"notes,omitempty"`
+	// Callers says who keeps it awake. It may quote a request, so only the control socket gives it.
+	Callers []string `json:"callers,omitempty"`
 }
 
 // Timeline is the recent past of every function.

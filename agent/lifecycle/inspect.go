@@ -68,6 +68,7 @@ func (w *worker) find(ctx context.Context) (found machine.Inspected, err error) 
 		w.adoptTask(c.PID)
 		found.NewTask = true
 	}
+	w.findMembers(ctx)
 	if c.Status == probes.TaskRunning && w.facts.task.frozen() {
 		c.Status = probes.TaskPaused
 	}

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spes/spes/agent/internal/cgroup"
 	"github.com/spes/spes/agent/internal/labels"
 	"github.com/spes/spes/agent/internal/machine"
 	"github.com/spes/spes/agent/internal/platform"
@@ -48,6 +49,8 @@ type facts struct {
 	// ownPID is the last task that the agent started, whose start is no call.
 	ownPID    int
 	warmBytes int64
+	// members are a pod's containers. The map is replaced, and never changed.
+	members map[cgroup.Account]platform.PodMember
 }
 
 func (f facts) now() machine.Moment {
@@ -116,12 +119,14 @@ func (i *Instance) Want(wish Wish) {
 	i.lead()
 }
 
-// lead asks the probe to report the next call, if that is wished.
+// lead asks the probe for a sample of the next call, and to report that call if that is wished.
 func (i *Instance) lead() {
 	i.mu.Lock()
 	defer i.mu.Unlock()
-	if t := i.facts.task; t.watched() && i.machine.View(i.facts.now()).Wish.Lead {
-		t.watch.Lead()
+	if t := i.facts.task; t.watched() {
+		if t.watch.SampleNext(); i.machine.View(i.facts.now()).Wish.Lead {
+			t.watch.Lead()
+		}
 	}
 }
 

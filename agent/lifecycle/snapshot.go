@@ -26,6 +26,8 @@ type Snapshot struct {
 	// WarmBytes is what it held when it was last evicted, and WakeTime what callers have waited for a wake.
 	WarmBytes int64
 	WakeTime  time.Duration
+	// Calls counts all since the agent found it.
+	Calls uint64
 }
 
 // Snapshot describes the instance.
@@ -35,7 +37,7 @@ func (i *Instance) Snapshot() Snapshot {
 		Labels: exportLabels(known.labels), State: stateOf(view), Wanted: view.Wanted, Held: view.Held,
 		Leaving: view.Phase == machine.Hibernating || view.Phase == machine.Stopping,
 		Blind:   known.task != nil && !known.task.watched(),
-		Reason:  view.Reason, WokenBy: view.WokenBy, WarmBytes: known.warmBytes, WakeTime: view.WakeTime,
+		Reason:  view.Reason, WokenBy: view.WokenBy, WarmBytes: known.warmBytes, WakeTime: view.WakeTime, Calls: view.Calls,
 	}
 	if known.task.watched() {
 		snapshot.Notes = known.task.watch.ProbeAdvice()

@@ -3,6 +3,7 @@ package cgroup
 import (
 	"path/filepath"
 	"strconv"
+	"strings"
 )
 
 // Unlimited stands for no limit. Sums of it do not overflow.
@@ -15,14 +16,22 @@ func limitIn(text string) int64 {
 	return Unlimited
 }
 
-// Left returns how much more the account's own limit lets it hold.
-func (a Account) Left() int64 {
-	var limit int64
+// Limit returns how much the account's own limit lets it hold.
+func (a Account) Limit() int64 {
 	if a.OnV1() {
-		limit = limitIn(Read(string(a), "memory.limit_in_bytes"))
-	} else {
-		limit = min(limitIn(Read(string(a), "memory.max")), limitIn(Read(string(a), "memory.high")))
+		return limitIn(Read(string(a), "memory.limit_in_bytes"))
 	}
+	return min(limitIn(Read(string(a), "memory.max")), limitIn(Read(string(a), "memory.high")))
+}
+
+// HoldsAllPods tells the cgroup that a kubelet limits to what pods may have, with either driver.
+func (a Account) HoldsAllPods() bool {
+	return strings.HasSuffix(strings.TrimSuffix(filepath.Base(string(a)), ".slice"), "kubepods")
+}
+
+// Left returns how much more than now that is.
+func (a Account) Left() int64 {
+	limit := a.Limit()
 	if limit == Unlimited {
 		return Unlimited
 	}
@@ -50,16 +59,17 @@ func (a Account) SwapRoom() int64 {
 
 func (a Account) swapRoomWithin() int64 {
 	room, barred := a.swapLeft(), int64(0)
-	for _, dir := range Tree(string(a)) {
-		if child := Account(dir); filepath.Dir(dir) == string(a) {
-			barred += max(0, child.Memory().SwapBacked-max(0, child.swapRoomWithin()))
-		}
+	for _, child := range a.Children() {
+		barred += max(0, child.Memory().SwapBacked-max(0, child.swapRoomWithin()))
 	}
 	if barred > 0 {
 		return min(room, a.Memory().SwapBacked-barred)
 	}
 	return room
 }
+
+// HasSwapLimit tells whether the account's owner has limited its swap.
+func (a Account) HasSwapLimit() bool { return a.swapLeft() < Unlimited }
 
 // swapLeft reads v1's limit on memory and swap together as Docker means it: what it adds to the limit on memory.
 func (a Account) swapLeft() int64 {

@@ -44,6 +44,16 @@ func (a Account) Ancestors() (above []Account) {
 	return above
 }
 
+// Children lists the accounts directly below.
+func (a Account) Children() (below []Account) {
+	for _, dir := range Tree(string(a)) {
+		if filepath.Dir(dir) == string(a) {
+			below = append(below, Account(dir))
+		}
+	}
+	return below
+}
+
 // Resident returns the bytes of RAM that are charged, swap cache and zswap included.
 func (a Account) Resident() int64 {
 	name := "memory.current"

@@ -174,6 +174,8 @@ type View struct {
 	NoSleep, NoStop string
 	Reason, WokenBy string
 	WakeTime        time.Duration
+	// Calls is a total.
+	Calls uint64
 }
 
 // View describes the machine.
@@ -184,6 +186,6 @@ func (m Machine) View(at Moment) View {
 		Refused: !m.config.DryRun && at.Time.Sub(m.eviction.refusedAt) < sparedFor, Waking: m.wake.pending, Pressed: m.demand.pressed,
 		Settled: m.job == nil && !m.chores.inspect && !m.stop.recorded && m.ledger.calls() == m.ledger.taken,
 		NoSleep: m.rules.NoSleep, NoStop: m.noStop(ByLabel),
-		Reason: m.story.reason, WokenBy: m.story.wokenBy, WakeTime: m.story.wakeTime,
+		Reason: m.story.reason, WokenBy: m.story.wokenBy, WakeTime: m.story.wakeTime, Calls: m.ledger.calls(),
 	}
 }

@@ -47,8 +47,13 @@ func ReadNodeMemory() (memory NodeMemory) {
 // HasSwap is false when too little is free for even a small function.
 func (m NodeMemory) HasSwap() bool { return m.SwapFree >= 16<<20 }
 
-// swapRoom leaves 15% of swap free, since systemd-oomd kills the largest user of swap at 10%.
-func (m NodeMemory) swapRoom() int64 { return max(0, m.SwapFree-(m.SwapFree+m.SwapUsed)*15/100) }
+// UsableSwap leaves 15% of swap free, since systemd-oomd kills the largest user of swap at 10%.
+func (m NodeMemory) UsableSwap() int64 {
+	all := m.SwapFree + m.SwapUsed
+	return all - all*15/100
+}
+
+func (m NodeMemory) swapRoom() int64 { return max(0, m.UsableSwap()-m.SwapUsed) }
 
 // RAMBehind estimates the RAM that holds swapped bytes, at the node's own compression ratio.
 func (m NodeMemory) RAMBehind(swapped int64) int64 {

@@ -29,8 +29,6 @@ type Usage struct {
 	// Spared is the part of that which a Shrink to nothing leaves, and Wake what the disk takes over the rest.
 	Spared int64
 	Wake   time.Duration
-	// SuggestedRequest is a memory request for Kubernetes.
-	SuggestedRequest int64
 	// Freeable is the most that a Shrink could take, and Written what they all have written to disk.
 	Freeable, Written int64
 	// NoSwap says why paging out would free little, or is empty.
@@ -113,11 +111,7 @@ func (p *Pager) Usage() Usage {
 	}
 	usage.Warm = usage.Resident - memory.Zswap + memory.Swapped +
 		max(0, figures.wholeFiles-memory.FileBacked-figures.foreign) + max(0, figures.wholeHuge-memory.SwapBacked-memory.Locked-memory.Swapped)
-	// This adds room to the working set for the kernel's own memory and for allocation.
-	if usage.SuggestedRequest = usage.Warm; usage.WorkingSet > 0 {
-		usage.WorkingSet = min(usage.WorkingSet, usage.Warm)
-		usage.SuggestedRequest = min(usage.Warm, usage.WorkingSet*3/2+8<<20)
-	}
+	usage.WorkingSet = min(usage.WorkingSet, usage.Warm)
 	for _, pid := range figures.helpers {
 		// All shims share their code, which stays.
 		status := statusOf(pid)

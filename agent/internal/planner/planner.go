@@ -16,9 +16,13 @@ package planner
 
 import (
 	"cmp"
+	"os"
 	"slices"
 	"time"
 )
+
+// faultBytes is the least that a fault reads.
+var faultBytes = int64(os.Getpagesize())
 
 // Every number that steers memory.
 const (
@@ -44,8 +48,8 @@ const (
 	// A step takes this share of what is held, and each that does no harm doubles it. The very first
 	// takes only a primer, because the kernel only then begins to tell used pages from others.
 	firstStride, longestStride, primer = 1.0 / 16, 1.0 / 3, 512 << 10
-	// slack is too little to move, and faultBytes the least that a fault reads.
-	slack, faultBytes = 1 << 20, 4 << 10
+	// slack is too little to move.
+	slack = 1 << 20
 	// Until it is known, a working set is taken for a guessedShare of the function.
 	guessedShare = 1.0 / 4
 

@@ -65,9 +65,10 @@ func (p pod) group(sandbox string) Group {
 	labels := map[string]string{}
 	maps.Copy(labels, p.Annotations)
 	maps.Copy(labels, p.Labels)
+	owner := p.owner()
 	group := Group{
 		Anchor: sandbox, SharedCgroup: true, Scope: p.Metadata.Namespace, OwnName: p.Metadata.Name,
-		Name:   cmp.Or(functionLabel(p.Labels), p.workload()),
+		Name: cmp.Or(functionLabel(p.Labels), owner.Workload), Pod: owner,
 		Labels: labels, Trigger: topicTrigger(p.Annotations["topic"]), Deployed: true, Probed: true,
 		NoStop: "the kubelet takes a stopped container for a crashed one, and restarts it",
 	}
@@ -93,30 +94,38 @@ var (
 )
 
 // workload takes from a pod's name what its controller added, since CRI does not tell the owner.
-func (p pod) workload() string {
+func (p pod) workload() (kind, name string) {
 	const randomLetters = 5
-	name := p.Metadata.Name
+	name = p.Metadata.Name
 	stem := name[:max(0, len(name)-randomLetters)]
 	hash := cmp.Or(p.Labels["pod-template-hash"], p.Labels["rollouts-pod-template-hash"])
 	job := cmp.Or(p.Labels["batch.kubernetes.io/job-name"], p.Labels["job-name"])
-	switch source := p.Annotations["kubernetes.io/config.source"]; {
-	case source == "file" || source == "http":
+	switch {
+	case p.isStatic():
 		host, _ := os.Hostname()
-		return strings.TrimSuffix(name, "-"+strings.ToLower(cmp.Or(os.Getenv("NODE_NAME"), host)))
+		return "Pod", strings.TrimSuffix(name, "-"+strings.ToLower(cmp.Or(os.Getenv("NODE_NAME"), host)))
 	case hash != "":
 		// A name that would be too long loses the end of what comes before the random letters.
 		added := "-" + hash + "-"
 		for !strings.HasSuffix(stem, added) {
 			added = added[:len(added)-1]
 		}
-		return cmp.Or(strings.TrimSuffix(stem, added), name)
+		if kind = "Deployment"; p.Labels["pod-template-hash"] == "" {
+			kind = "Rollout"
+		}
+		return kind, cmp.Or(strings.TrimSuffix(stem, added), name)
 	case job != "":
-		return scheduleTime.ReplaceAllString(job, "")
+		return "Job", scheduleTime.ReplaceAllString(job, "")
 	case p.Labels["statefulset.kubernetes.io/pod-name"] != "":
-		return ordinal.ReplaceAllString(name, "")
+		return "StatefulSet", ordinal.ReplaceAllString(name, "")
 	case p.Labels["pod-template-generation"] != "":
-		return cmp.Or(strings.TrimSuffix(stem, "-"), name)
+		return "DaemonSet", cmp.Or(strings.TrimSuffix(stem, "-"), name)
 	default:
-		return name
+		return "Pod", name
 	}
+}
+
+func (p pod) isStatic() bool {
+	source := p.Annotations["kubernetes.io/config.source"]
+	return source == "file" || source == "http"
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/spes/spes/agent/internal/sizing"
 	"github.com/spes/spes/probes"
 )
 
@@ -54,6 +55,8 @@ type Group struct {
 	// Probed says that a kubelet probes it, and OwnPorts are those that only its platform calls.
 	Probed   bool
 	OwnPorts []uint16
+	// Pod describes its workload, and is nil outside Kubernetes.
+	Pod *sizing.Pod
 }
 
 // Platform is one system that makes containers.

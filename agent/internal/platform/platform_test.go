@@ -47,7 +47,7 @@ func TestEveryPodOfADeploymentHasItsName(t *testing.T) {
 		stem := deployment + "-" + hash + "-"
 		p := pod{Labels: pairs{"pod-template-hash": hash}}
 		p.Metadata.Name = stem[:min(len(stem), 58)] + rapid.StringMatching(`[bcdf2456789]{5}`).Draw(t, "letters")
-		if got := p.workload(); got != deployment {
+		if kind, got := p.workload(); got != deployment || kind != "Deployment" {
 			t.Fatalf("the pod %s is named %q", p.Metadata.Name, got)
 		}
 	})
@@ -64,6 +64,36 @@ func TestAPodWithoutACgroupOfItsOwnIsLeftAlone(t *testing.T) {
 		p.Metadata.UID, p.Linux.CgroupParent = "12-ab", parent
 		if group := p.group("sandbox"); group.SharedCgroup != own || (group.Problem == "") != own {
 			t.Errorf("under %q: %+v", parent, group)
+		}
+	}
+}
+
+func TestOnlyABurstableWorkloadOfTheOperatorsOwnIsPatched(t *testing.T) {
+	const burstable = "/kubepods.slice/kubepods-burstable.slice/kubepods-burstable-pod1.slice"
+	deployed, ordinary := pairs{"pod-template-hash": "5f6"}, PodMember{Name: "fn", oomScore: 990}
+	for _, c := range []struct {
+		namespace, parent string
+		labels            pairs
+		member            PodMember
+		says              string
+	}{
+		{"shop", burstable, deployed, ordinary, ""},
+		{"shop", "/kubepods/pod1", deployed, ordinary, "Guaranteed"},
+		{"shop", "/kubepods/besteffort/pod1", deployed, ordinary, "no memory request"},
+		{"kube-system", burstable, deployed, ordinary, "critical"},
+		{"shop", burstable, deployed, PodMember{Name: "fn", oomScore: nodeCriticalScore}, "critical"},
+		{"shop'; id", burstable, deployed, ordinary, "its name"},
+		{"shop", burstable, nil, ordinary, "its Pod is made from"},
+		{"shop", burstable, pairs{"pod-template-hash": "5f6", "serving.knative.dev/revision": "1"}, ordinary, "Knative"},
+	} {
+		p := pod{Labels: c.labels}
+		p.Metadata.Name, p.Metadata.Namespace, p.Linux.CgroupParent = "web-5f6-x2v4q", c.namespace, c.parent
+		got := c.member.Describe(*p.owner(), 1000<<20)
+		if said := got.Fixed + got.SetIn; !strings.Contains(said, c.says) || (said == "") != (c.says == "") {
+			t.Errorf("%+v: %+v", c, got)
+		}
+		if c.member == ordinary && (got.LeastRequest != 10<<20 || got.MostRequest != 11<<20) {
+			t.Errorf("a score of 990 gives %+v", got)
 		}
 	}
 }

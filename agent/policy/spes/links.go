@@ -35,6 +35,15 @@ func (p *Policy) Links() []policy.Link {
 	return links
 }
 
+// Overrule names the links that are to load nothing, from the next decision on. They are still learned and listed.
+func (p *Policy) Overrule(links []policy.Link) {
+	overruled := map[[2]history.ID]bool{}
+	for _, l := range links {
+		overruled[[2]history.ID{l.Leader, l.Follower}] = true
+	}
+	p.overruled = overruled
+}
+
 // findLinks returns the function's leaders. Each may lead within the slot and, with lags above
 // zero, at the smallest later lag that passes.
 func (t *trainer) findLinks(lags int) []link {

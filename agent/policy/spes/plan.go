@@ -190,7 +190,7 @@ func (p *Policy) demand(id history.ID, now history.Slot) demand {
 	}
 	k := p.knowledge[id]
 	for _, l := range k.links {
-		if l.lag > 0 {
+		if l.lag > 0 && !p.overruled[[2]history.ID{l.leader, id}] {
 			p.announce(&d, l)
 		}
 	}

@@ -14,6 +14,9 @@ import (
 
 // Policy is the SPES policy.
 type Policy struct {
+	// overruled holds the leaders and followers of the links that load nothing.
+	overruled map[[2]history.ID]bool
+
 	settings Settings
 	timeline *history.Timeline
 	// functions and knowledge are indexed by ID. A free ID has nil knowledge.
