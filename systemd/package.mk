@@ -17,7 +17,7 @@ COMPLETIONS := bash:bash-completion/completions/spes zsh:zsh/site-functions/_spe
 UNITS := spes.service spes-swap.service spes-zram.service
 ROOT = $(DESTDIR)$(PREFIX)
 
-.PHONY: install uninstall test-vm install-files FORCE
+.PHONY: install uninstall test-vm test-arm64 install-files FORCE
 FORCE:
 
 $(DIST)/spes-linux-%: FORCE
@@ -55,3 +55,7 @@ uninstall:
 test-vm:
 	scripts/need-packages qemu-system-x86 mmdebstrap e2fsprogs debian-archive-keyring
 	+GO='$(GO)' MAKE='$(MAKE)' systemd/vm/test
+
+test-arm64: need-root
+	scripts/need-packages qemu-system-arm mmdebstrap e2fsprogs debian-archive-keyring kmod:depmod cpio:cpio xz-utils:xz
+	+GO='$(GO)' MAKE='$(MAKE)' systemd/vm/test-arm64
