@@ -3,6 +3,7 @@
 export SPES_TOOLS ?= /var/cache/spes-test
 PROVIDE := e2e/platforms/tools/provide
 PLATFORM_PACKAGES = $(CONTAINER_PACKAGES) curl:curl debian-archive-keyring
+SHOP_PACKAGES := postgresql redis-server python3-redis python3-rq python3-celery python3-psycopg2
 PLATFORM_TEST := go test -tags platforms -count=1 -timeout 60m -v ./e2e/platforms -run
 KUBERNETES_PARTS := busybox etcd kubelet control-plane containerd-2
 CONTAINERD_VERSIONS ?= 1.6 1.7 2
@@ -23,14 +24,16 @@ test-nerdctl: need-root
 	PATH='$(SPES_TOOLS)'/containerd-2:$$PATH $(PLATFORM_TEST) '^TestNerdctl$$'
 
 test-docker: need-root
-	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES)
+	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES) $(SHOP_PACKAGES)
 	@$(PROVIDE) busybox docker-20 docker-26
 	$(PLATFORM_TEST) '^TestDocker' $(FLAGS)
 
 test-kubelet: need-root
-	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES)
+	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES) skopeo:skopeo docker-registry:docker-registry
 	@$(PROVIDE) $(KUBERNETES_PARTS)
 	$(PLATFORM_TEST) '^TestKubelet$$' $(FLAGS)
+	$(PLATFORM_TEST) '^TestKubeletWithTheChart$$'
+	$(PLATFORM_TEST) '^TestKubeletRunsThreeTimesThePods$$'
 
 # The end-to-end suite, or those of its tests that ONLY matches, on each containerd.
 test-containerd-versions: need-root

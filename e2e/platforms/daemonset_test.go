@@ -4,16 +4,32 @@ package platforms
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
+	"testing"
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/e2e/platforms/internal/node"
+	"github.com/spes/spes/internal/readme"
 )
 
 const chart = "../../deploy/chart"
+
+func TestKubeletWithTheChart(t *testing.T) {
+	dir := scratch(t)
+	w := startCluster(world{T: t}, dir, dir)
+	w.join(dir, "")
+	w.kubectl("apply", "--filename", "testdata/probed.yaml")
+	w.quickStart(dir)
+	w.installDaemonSet("override_swap_limit = true")
+	w.probedPod()
+	w.countsExactly(probed, w.curl("10.96.0.80"))
+	w.chartTakesOver(dir)
+	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "--all", "deployments")
+}
 
 // installDaemonSet applies the shipped manifest with further settings, and watches its agent from then on.
 func (w *kubeWorld) installDaemonSet(settings string) {
@@ -23,6 +39,10 @@ func (w *kubeWorld) installDaemonSet(settings string) {
 	added := strings.ReplaceAll("\n"+eager+settings, "\n", "\n    ")
 	w.text(w.cluster.Kubectl(strings.Replace(string(manifest), place, place+added, 1), "apply", "--filename", "-"))
 	w.kubectl("rollout", "status", "--timeout=15m", "--namespace=spes", "daemonset/spes")
+	w.watchThePodsAgent()
+}
+
+func (w *kubeWorld) watchThePodsAgent() {
 	shell := w.shell
 	w.status = func() (status api.Status, err error) {
 		answer, err := shell("curl --silent --show-error --noproxy '*' --unix-socket /run/spes/spes.sock http://spes/v1/status")
@@ -49,11 +69,11 @@ spec:
 func (w kubeWorld) chartTakesOver(dir string) {
 	inSpes := func(args ...string) string { return w.kubectl(append(args, "--namespace=spes")...) }
 	helm := func(args ...string) (string, error) {
-		return w.cluster.Helm(append(args, "--namespace=spes", "--wait", "--timeout=15m")...)
+		return w.cluster.Helm(append(args, "--namespace=spes", "--wait", "--timeout=5m")...)
 	}
 	upgrade := func(values ...string) {
 		w.text(helm(append([]string{"upgrade", "spes", chart, "--reuse-values"}, values...)...))
-		inSpes("rollout", "status", "--timeout=15m", "daemonset/spes")
+		inSpes("rollout", "status", "--timeout=5m", "daemonset/spes")
 	}
 	calls := w.hibernated(probed).Invocations
 	inSpes("delete", "--timeout=5m", "--cascade=foreground", "daemonset/spes", "service/spes", "configmap/spes")
@@ -82,6 +102,36 @@ func (w kubeWorld) chartTakesOver(dir string) {
 	w.text(helm("uninstall", "spes"))
 	w.equal(inSpes("get", "daemonsets,services,configmaps,secrets,servicemonitors", "--output=name"), "", "what the chart leaves")
 	w.text(w.curl("10.96.0.80")())
+}
+
+// quickStart types the README's commands, and undoes them. Their registry is on the rig's loopback.
+func (w kubeWorld) quickStart(dir string) {
+	const name = "registry.example.org"
+	for file, text := range map[string]string{
+		"hosts":         "127.0.0.1 localhost " + name,
+		"registry.yaml": fmt.Sprintf("{version: 0.1, storage: {filesystem: {rootdirectory: %s/registry}}, http: {addr: '127.0.0.1:80'}}", dir),
+	} {
+		w.must(os.WriteFile(filepath.Join(dir, file), []byte(text+"\n"), 0o644))
+	}
+	w.sh(fmt.Sprintf(`mount --bind %[1]s/hosts /etc/hosts; mkdir -p %[1]s/node/hosts.d/%[2]s; echo 'server = "http://127.0.0.1"' >%[1]s/node/hosts.d/%[2]s/hosts.toml`, dir, name))
+	registry, err := node.StartDaemon(dir, "/usr/bin/docker-registry", "serve", filepath.Join(dir, "registry.yaml"))
+	w.must(err)
+	w.Cleanup(registry.Stop)
+	push := readme.Command(w, "make push")
+	push.Env = append(os.Environ(), "PUSH_FLAGS=--dest-tls-verify=false", "no_proxy=*", "NO_PROXY=*", "DIST="+filepath.Join(dir, "dist"))
+	w.text(node.Output(push))
+
+	w.kubectl("create", "deployment", "hello", "--image="+strings.TrimSuffix(node.FunctionImage, "latest")+"1")
+	w.kubectl("patch", "deployment/hello", "--patch", `{"spec":{"template":{"spec":{"containers":[{"name":"function","image":"`+node.FunctionImage+`","imagePullPolicy":"Never"}]}}}}`)
+	for _, start := range []string{"helm install", "kubectl patch"} {
+		w.text(node.Output(w.cluster.Command(readme.Command(w, start))))
+	}
+	w.kubectl("rollout", "status", "--timeout=5m", "--namespace=spes", "daemonset/spes")
+	w.watchThePodsAgent()
+	w.await("default/hello", "managed", func(f api.Function) bool { return f.Replicas == 1 })
+	w.text(w.cluster.Helm("uninstall", "spes", "--namespace=spes", "--wait", "--cascade=foreground"))
+	// A history keeps its slot length, and the agents that follow have a shorter one.
+	w.sh("rm -r /var/lib/spes")
 }
 
 // gossips has a second agent join the pod's. The cluster has no DNS, so the pod's agent must start with a

@@ -13,6 +13,7 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/e2e/platforms/internal/node"
+	"github.com/spes/spes/internal/readme"
 	"github.com/spes/spes/internal/rig"
 )
 
@@ -34,25 +35,30 @@ func TestDocker20WithTheSystemsContainerdAndLiveRestore(t *testing.T) {
 	testDocker(t, dir, "docker-20", true)
 }
 
-func testDocker(t *testing.T, dir, part string, liveRestore bool) {
+func startDocker(t *testing.T, dir, part string, liveRestore bool) dockerWorld {
 	// The agent comes first, so that it has to notice Docker later.
 	base, agent := startAgent(t, dir, openWhiskRule)
 	docker, err := node.StartDocker(part, dir, liveRestore)
 	base.must(err)
-	w := dockerWorld{base, docker, agent}
 	t.Cleanup(func() {
 		all, _ := docker.Command("ps", "--all", "--quiet")
 		_, _ = docker.Command(append([]string{"rm", "--force"}, strings.Fields(all)...)...)
 		_, _ = docker.Command("network", "prune", "--force")
 		docker.Stop()
 	})
-	in := func(t *testing.T) dockerWorld { return dockerWorld{world{T: t, status: w.status}, docker, agent} }
+	return dockerWorld{base, docker, agent}
+}
+
+func testDocker(t *testing.T, dir, part string, liveRestore bool) {
+	w := startDocker(t, dir, part, liveRestore)
+	in := func(t *testing.T) dockerWorld { return dockerWorld{world{T: t, status: w.status}, w.Docker, w.agent} }
 	sideBySide(t, map[string]func(*testing.T){
 		"health checks": func(t *testing.T) { in(t).healthChecksAreNoCalls() },
 		"networks":      func(t *testing.T) { in(t).everyNetworkCounts() },
 		"commands":      func(t *testing.T) { in(t).commandsBehave() },
 		"pause":         func(t *testing.T) { in(t).pausedIsPagedOut() },
 		"compose":       func(t *testing.T) { in(t).composeIsOneFunction() },
+		"quick start":   func(t *testing.T) { in(t).quickStartSleeps() },
 	})
 	if !t.Failed() {
 		eachServer(t, w.loadServers(dir), func(t *testing.T, port string, server node.Server) { in(t).serverSleeps(port, server) })
@@ -94,6 +100,13 @@ func (w dockerWorld) compose(project, file string, args ...string) {
 	path := filepath.Join(w.TempDir(), "compose.yaml")
 	w.must(os.WriteFile(path, []byte(file), 0o600))
 	w.text(w.Compose(append([]string{"--project-name", project, "--file", path, "up", "--detach", "--wait"}, args...)...))
+}
+
+func (w dockerWorld) quickStartSleeps() {
+	command := w.Client(readme.Command(w, "docker run"))
+	name := w.inspect(w.text(node.Output(withImage(command))), "{{slice .Name 1}}")
+	w.listening(name, "8080")
+	w.countsExactly("docker/"+name, post("http://127.0.0.1:8080"))
 }
 
 func (w dockerWorld) healthChecksAreNoCalls() {

@@ -31,13 +31,10 @@ func TestKubelet(t *testing.T) {
 	w := startCluster(base, dir, dir)
 	w.text(node.WriteEtcdImage(dir))
 	servers := w.writeServers(dir)
-	var err error
-	w.shell, err = node.JoinHere(dir)
-	w.logOnFailure(dir + "/node")
-	w.must(err)
+	w.join(dir, "")
 	// A second name for the same daemon must not count calls twice.
 	w.sh("mkdir -p /run/containerd; ln -s /run/k3s/containerd/containerd.sock /run/containerd/containerd.sock")
-	t.Cleanup(func() { _, _ = w.shell("rm /run/containerd/containerd.sock; kill $(cat " + dir + "/node/pids)") })
+	t.Cleanup(func() { _, _ = w.shell("rm /run/containerd/containerd.sock") })
 	w.kubectl("apply", "--filename", "testdata")
 	w.kubectl("wait", "--for=condition=Ready", "--timeout=5m", "pod/exec", "pod/grpc", "pod/knative", "pod/on-host", "pod/unlabelled")
 
@@ -67,7 +64,6 @@ func TestKubelet(t *testing.T) {
 	w.rollsOut()
 	w.installDaemonSet("override_swap_limit = true")
 	w.probedFunctionSleeps()
-	w.chartTakesOver(dir)
 	w.kubectl("delete", "--timeout=5m", "--cascade=foreground", "--all-namespaces", "--all", "deployments,daemonsets")
 }
 
@@ -80,6 +76,15 @@ func startCluster(base world, dir, payload string) kubeWorld {
 	base.must(node.WriteNodeImages(payload))
 	base.must(rig.Run("make", "-C", "../..", "image", "ARCHES="+runtime.GOARCH, "DIST="+payload))
 	return kubeWorld{world: base, cluster: cluster}
+}
+
+// join makes the rig itself a node, with further settings for its kubelet.
+func (w *kubeWorld) join(dir, settings string) {
+	var err error
+	w.shell, err = node.JoinHere(dir, settings)
+	w.logOnFailure(dir + "/node")
+	w.must(err)
+	w.Cleanup(func() { _, _ = w.shell("kill $(cat " + dir + "/node/pids)") })
 }
 
 func (w kubeWorld) logOnFailure(dir string) {
@@ -160,7 +165,7 @@ func (w kubeWorld) probedFunctionSleeps() {
 	w.countsExactly(probed, w.curl("10.96.0.80"), w.curl(node.Address+":30080"), w.curl(w.pod(pod, ".status.podIP")+":8080"))
 	w.shrinks(probed)
 	f := w.hibernated(probed)
-	w.must(want(f.SuggestedRequestBytes > f.WorkingSetBytes && f.SuggestedRequestBytes < f.WarmMemoryBytes/2, "a smaller request suggested", f))
+	w.must(want(f.WorkingSetBytes > 0 && f.WorkingSetBytes < f.WarmMemoryBytes/3 && f.SuggestedRequestBytes == 0, "a small working set, and no request from so short a history", f))
 	w.undisturbed(pod)
 	w.equal(w.pod(pod, `.status.conditions[?(@.type=="Ready")].lastTransitionTime`), ready, "when it became ready")
 }

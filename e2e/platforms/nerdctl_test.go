@@ -4,6 +4,8 @@ package platforms
 
 import (
 	"context"
+	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -13,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/spes/spes/e2e/platforms/internal/node"
+	"github.com/spes/spes/internal/readme"
 )
 
 func TestNerdctl(t *testing.T) {
@@ -75,4 +78,12 @@ func TestNerdctl(t *testing.T) {
 	nerdctl("start", "web")
 	listening()
 	w.countsExactly(id, call)
+
+	settings := filepath.Join(dir, "nerdctl.toml")
+	w.must(os.WriteFile(settings, fmt.Appendf(nil, "cgroup_manager = 'cgroupfs'\ncni_path = '/usr/lib/cni'\ncni_netconfpath = %q", filepath.Join(dir, "cni")), 0o600))
+	quickStart := withImage(readme.Command(t, "sudo nerdctl run"))
+	quickStart.Env = append(os.Environ(), "NERDCTL_TOML="+settings, "PATH="+node.Tool("nerdctl")+":"+os.Getenv("PATH"))
+	container := w.text(node.Output(quickStart))
+	t.Cleanup(func() { nerdctl("rm", "--force", container) })
+	w.countsExactly("default/"+nerdctl("inspect", "--format={{.Name}}", container), post("http://127.0.0.1:8080"))
 }

@@ -6,6 +6,7 @@ package platforms
 import (
 	"fmt"
 	"os"
+	"os/exec"
 	"slices"
 	"strings"
 	"sync"
@@ -45,9 +46,13 @@ func scratch(t *testing.T) string {
 	return dir
 }
 
-// startAgent runs an agent that has to find the containerds by itself.
+// startAgent runs an eager agent that has to find the containerds by itself.
 func startAgent(t *testing.T, dir, settings string) (world, *rig.Agent) {
-	agent, err := node.NewAgent(dir, eager+settings)
+	return startAgentWith(t, dir, eager+settings)
+}
+
+func startAgentWith(t *testing.T, dir, settings string) (world, *rig.Agent) {
+	agent, err := node.NewAgent(dir, settings)
 	w := world{T: t, status: func() (api.Status, error) { return agent.Status(t.Context()) }}
 	w.must(err)
 	w.must(agent.Start())
@@ -188,4 +193,11 @@ func (w world) neverStops(agent *rig.Agent, id, platform string) {
 // post returns a call that is never repeated.
 func post(url string) func() (string, error) {
 	return func() (string, error) { return rig.Get(new(rig.Node).HTTP(false), url) }
+}
+
+// withImage fills in the one word of a quick start that is the reader's own.
+func withImage(command *exec.Cmd) *exec.Cmd {
+	last := len(command.Args) - 1
+	command.Args[last] = strings.Replace(command.Args[last], "IMAGE", node.FunctionImage, 1)
+	return command
 }

@@ -4,6 +4,7 @@ package live
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -19,8 +20,8 @@ const slotsPerDay = 1440
 
 // Slice picks functions and minutes of azure2019-12d.
 type Slice struct {
-	// It takes so many Functions: every 17th from the First.
-	First, Functions int
+	// It takes so many Functions: one in Every from the First, and by default every 17th.
+	First, Functions, Every int
 	// The scored Minutes begin with this Day, counted from 1. The LeadIn before them is sent too.
 	Day, Minutes, LeadIn int
 }
@@ -35,7 +36,7 @@ type Trace struct {
 
 // Read takes the folder that holds azure2019-12d.
 func Read(folder string, slice Slice) (Trace, error) {
-	const every = 17
+	every := cmp.Or(slice.Every, 17)
 	if folder == "" {
 		return Trace{}, errors.New("SPES_TRACES must name a folder that holds azure2019-12d; see docs/reference/evaluation.md")
 	}
@@ -64,6 +65,14 @@ func Read(folder string, slice Slice) (Trace, error) {
 	}
 	trace.past, trace.sent = frames[:scored-slice.LeadIn], frames[scored-slice.LeadIn:scored+slice.Minutes]
 	return trace, nil
+}
+
+// Sent returns the frames that follow the past.
+func (t Trace) Sent() []history.Frame { return t.sent }
+
+// Past is an event log for spes import, moved by shift.
+func (t Trace) Past(slot time.Duration, shift history.Slot) (*bytes.Buffer, error) {
+	return t.eventLog(slot, t.past, shift)
 }
 
 // eventLog writes frames for spes import, moved by shift.

@@ -59,9 +59,13 @@ func (d *Docker) Compose(args ...string) (string, error) {
 }
 
 func (d *Docker) client(program string, args []string) (string, error) {
-	command := exec.Command(program, args...)
+	return Output(d.Client(exec.Command(program, args...)))
+}
+
+// Client gives a command this dockerd, and its client on the PATH.
+func (d *Docker) Client(command *exec.Cmd) *exec.Cmd {
 	command.Env = []string{"DOCKER_HOST=" + dockerHost, "HOME=" + d.dir, "PATH=" + Tool(d.part)}
-	return Output(command)
+	return command
 }
 
 // StartContainerd starts the machine's containerd at its usual socket.

@@ -1,7 +1,9 @@
 # Makes this machine a Kubernetes node, with containerd where k3s has it.
-# It is given: dir, tools, kubeconfig, address, driver, cgroup and images.
+# It is given: dir, tools, kubeconfig, address, driver, cgroup and images. A second node on the machine
+# has another name, socket and network, and shares the first one's kube-proxy.
 export PATH=$tools/containerd-2:$PATH:/usr/sbin:/sbin
-socket=/run/k3s/containerd/containerd.sock
+: "${name:=node}" "${socket:=/run/k3s/containerd/containerd.sock}" "${network:=0}"
+: "${settings:="evictionHard: {memory.available: 1Mi}"$'\n'"localStorageCapacityIsolation: false"}"
 mkdir -p "$dir/cni" && cd "$dir"
 start() {
 	"$@" >"${1##*/}.log" 2>&1 </dev/null &
@@ -9,8 +11,8 @@ start() {
 }
 
 cat >cni/10-pods.conflist <<-END
-	{"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "bridge", "bridge": "cni0", "isDefaultGateway": true,
-	"hairpinMode": true, "ipam": {"type": "host-local", "subnet": "10.244.0.0/24"}}]}
+	{"cniVersion": "1.0.0", "name": "pods$network", "plugins": [{"type": "bridge", "bridge": "cni$network", "isDefaultGateway": true,
+	"hairpinMode": true, "ipam": {"type": "host-local", "subnet": "10.244.$network.0/24"}}]}
 END
 cat >containerd.toml <<-END
 	version = 2
@@ -21,6 +23,7 @@ cat >containerd.toml <<-END
 	sandbox_image = "localhost/pause:latest"
 	restrict_oom_score_adj = true
 	disable_apparmor = true
+	registry.config_path = "$dir/hosts.d"
 	cni = {bin_dir = "/usr/lib/cni", conf_dir = "$dir/cni"}
 	[plugins."io.containerd.grpc.v1.cri".containerd.runtimes.runc]
 	runtime_type = "io.containerd.runc.v2"
@@ -46,8 +49,9 @@ cat >kubelet.yaml <<-END
 	oomScoreAdj: 0
 	maxOpenFiles: $(ulimit -Hn)
 	imageGCHighThresholdPercent: 100
-	evictionHard: {memory.available: 1Mi}
-	localStorageCapacityIsolation: false
+	$settings
+	healthzPort: 0
+	podLogsDir: /var/log/pods${name#node}
 	runtimeRequestTimeout: 10m
 	volumePluginDir: $dir/plugins
 	resolvConf: ""
@@ -63,6 +67,7 @@ if [ "$cgroup" != / ]; then
 	done
 fi
 echo "$kubeconfig" >kubeconfig
-start "$tools/kubelet/kubelet" --config kubelet.yaml --kubeconfig kubeconfig --hostname-override node --node-ip "$address"
-start "$tools/kubelet/kube-proxy" --kubeconfig kubeconfig --hostname-override node --cluster-cidr 10.244.0.0/24 \
+start "$tools/kubelet/kubelet" --config kubelet.yaml --kubeconfig kubeconfig --hostname-override "$name" --node-ip "$address" --root-dir "/var/lib/kubelet${name#node}"
+[ "$network" = 0 ] || exit 0
+start "$tools/kubelet/kube-proxy" --kubeconfig kubeconfig --hostname-override node --cluster-cidr 10.244.0.0/16 \
 	--conntrack-max-per-core 0 --conntrack-tcp-timeout-established 0 --conntrack-tcp-timeout-close-wait 0 --oom-score-adj 0

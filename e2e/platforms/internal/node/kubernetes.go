@@ -62,7 +62,7 @@ func StartCluster(dir string) (*Cluster, error) {
 	})
 	common := []string{"--kubeconfig=" + config, "--leader-elect=false", "--secure-port=0"}
 	return c, errors.Join(err, c.start(Tool("control-plane", "kube-scheduler"), common...),
-		c.start(Tool("control-plane", "kube-controller-manager"), append(common, "--controllers=deployment,replicaset,daemonset,endpointslice,garbagecollector")...))
+		c.start(Tool("control-plane", "kube-controller-manager"), append(common, "--controllers=deployment,replicaset,daemonset,endpointslice,garbagecollector,disruption")...))
 }
 
 func (c *Cluster) start(program string, args ...string) error {
@@ -90,16 +90,33 @@ func (c *Cluster) Kubectl(input string, args ...string) (string, error) {
 func (c *Cluster) Helm(args ...string) (string, error) { return c.client("helm", "", args) }
 
 func (c *Cluster) client(program, input string, args []string) (string, error) {
-	command := exec.Command(Tool("control-plane", program), args...)
-	command.Env, command.Stdin = []string{"KUBECONFIG=" + filepath.Join(c.dir, "admin.json"), "HOME=" + c.dir}, strings.NewReader(input)
+	command := c.Command(exec.Command(Tool("control-plane", program), args...))
+	command.Stdin = strings.NewReader(input)
 	return Output(command)
 }
 
-// JoinHere makes the rig itself a node, with the images that dir holds as *.tar. Its logs are in dir/node.
-func JoinHere(dir string) (Shell, error) {
-	shell := func(script string) (string, error) { return Output(exec.Command("bash", "-ec", script)) }
-	_, err := shell(fmt.Sprintf("dir=%[1]s/node images='%[1]s/*.tar' tools=%s kubeconfig='%s' address=%s driver=cgroupfs cgroup=%s\n"+
-		"ip link add eth0 up type bridge; ip address add $address/24 dev eth0; ip route add default dev eth0\n%s",
-		dir, Tool(), kubeconfig("127.0.0.1"), Address, Cgroup(), joinScript))
-	return shell, err
+// Command gives a command the cluster, and its clients on the PATH.
+func (c *Cluster) Command(command *exec.Cmd) *exec.Cmd {
+	command.Env = []string{"KUBECONFIG=" + filepath.Join(c.dir, "admin.json"), "HOME=" + c.dir, "PATH=" + Tool("control-plane") + ":" + os.Getenv("PATH")}
+	return command
+}
+
+func shellHere(script string) (string, error) { return Output(exec.Command("bash", "-ec", script)) }
+
+// JoinHere makes the rig itself a node, with the images that dir holds as *.tar and further settings for its
+// kubelet. Its logs are in dir/node.
+func JoinHere(dir, settings string) (Shell, error) {
+	return shellHere, join(dir, "node", Cgroup(), fmt.Sprintf("settings='%s'\n", settings)+
+		"ip link add eth0 up type bridge; ip address add $address/24 dev eth0; ip route add default dev eth0")
+}
+
+// JoinSpare adds a second node beside that one. No agent finds its containerd.
+func JoinSpare(dir string) error {
+	return join(dir, "spare", Cgroup()+"/spare", "socket=/run/spare/containerd.sock network=1")
+}
+
+func join(dir, name, cgroup, more string) error {
+	_, err := shellHere(fmt.Sprintf("name=%[2]s dir=%[1]s/%[2]s images='%[1]s/*.tar' tools=%[3]s kubeconfig='%s' address=%s driver=cgroupfs cgroup=%s\n%s\n%s",
+		dir, name, Tool(), kubeconfig("127.0.0.1"), Address, cgroup, more, joinScript))
+	return err
 }

@@ -1,0 +1,6 @@
+from celery import Celery
+
+import store
+
+app = Celery(broker="redis://broker")
+finish = app.task(store.finish)
