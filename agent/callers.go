@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -26,7 +27,7 @@ func (a *agent) Callers(ctx context.Context, name string) []string {
 		function, managed := a.fleet.NameAt(ctx, caller.Peer)
 		sentences = explainCaller(caller, function, managed, !repeated || request.Method != "")
 	}
-	if repeated && (request.Method == "GET" || request.Method == "HEAD") {
+	if repeated && (request.Method == http.MethodGet || request.Method == http.MethodHead) {
 		sentences = append(sentences, explainRequest(request)...)
 	}
 	return sentences
