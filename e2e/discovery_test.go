@@ -9,6 +9,7 @@ import (
 
 	"github.com/spes/spes/agent/api"
 	"github.com/spes/spes/internal/rig"
+	"github.com/spes/spes/probes"
 )
 
 func TestAnAgentFindsEveryContainerdAndSelectsByRule(t *testing.T) {
@@ -64,9 +65,10 @@ func TestAnAgentFindsEveryContainerdAndSelectsByRule(t *testing.T) {
 
 func TestEveryNamespaceOfFaasdIsFaasds(t *testing.T) {
 	w := start(t, eager)
-	namespaces := w.node.Client.NamespaceService()
-	w.must(namespaces.Create(w.Context(), "dev", labels("openfaas", "1")))
-	w.must(namespaces.Create(w.Context(), "staging", nil))
+	// containerd 1.6 wants a namespace in which to publish the events.
+	namespaces, ctx := w.node.Client.NamespaceService(), probes.Ref{Namespace: "default"}.Context(t.Context())
+	w.must(namespaces.Create(ctx, "dev", labels("openfaas", "1")))
+	w.must(namespaces.Create(ctx, "staging", nil))
 	annotated := func(namespace, name, depth string) *rig.Function {
 		return w.create(rig.Spec{Name: name, Namespace: namespace, Network: rig.Faasd, Labels: labels("com.openfaas.annotations.spes.evict", depth)})
 	}
@@ -77,6 +79,6 @@ func TestEveryNamespaceOfFaasdIsFaasds(t *testing.T) {
 
 	_, err := w.agent.Function(later.String())
 	w.must(expect(err != nil, "a namespace with no label left alone", err))
-	w.must(namespaces.SetLabel(w.Context(), "staging", "openfaas", "true"))
+	w.must(namespaces.SetLabel(ctx, "staging", "openfaas", "true"))
 	w.awaitState(later, "hibernated")
 }
