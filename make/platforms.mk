@@ -9,7 +9,7 @@ KUBERNETES_PARTS := busybox etcd kubelet control-plane containerd-2
 CONTAINERD_VERSIONS ?= 1.6 1.7 2
 GUEST = $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/spes/guest-$(firstword $(shell cksum <systemd/vm/build-guest))
 
-.PHONY: demo-docker test-platforms test-nerdctl test-docker test-kubelet test-containerd-versions test-kubernetes-vm
+.PHONY: kubernetes-tools demo-docker test-platforms test-nerdctl test-docker test-kubelet test-containerd-versions test-kubernetes-vm
 
 demo-docker: need-root
 	@scripts/need-packages $(PLATFORM_PACKAGES)
@@ -28,9 +28,11 @@ test-docker: need-root
 	@$(PROVIDE) busybox docker-20 docker-26
 	$(PLATFORM_TEST) '^TestDocker' $(FLAGS)
 
-test-kubelet: need-root
+kubernetes-tools: need-root
 	@scripts/need-packages $(PLATFORM_PACKAGES) $(RUNTIME_PACKAGES) skopeo:skopeo docker-registry:docker-registry
 	@$(PROVIDE) $(KUBERNETES_PARTS)
+
+test-kubelet: kubernetes-tools
 	$(PLATFORM_TEST) '^TestKubelet$$' $(FLAGS)
 	$(PLATFORM_TEST) '^TestKubeletWithTheChart$$'
 	$(PLATFORM_TEST) '^TestKubeletRunsThreeTimesThePods$$'
