@@ -71,7 +71,10 @@ func checkProbes() finding {
 			"run Linux 5.12 or later with CONFIG_BPF_SYSCALL and CONFIG_CGROUP_BPF, and give the agent the capabilities of the shipped unit"}
 	}
 	defer loaded.Close()
-	if err := tryGate(loaded); err != nil {
+	if err := tryGate(loaded); errors.Is(err, unix.EPERM) {
+		return finding{gradeWarn, err.Error(), "functions can hibernate, but cannot be stopped",
+			"nothing on Docker or Kubernetes, which allow no stop; elsewhere give the agent CAP_NET_RAW, as the shipped unit does"}
+	} else if err != nil {
 		return finding{gradeWarn, err.Error(), "functions can hibernate, but cannot be stopped",
 			"use a kernel with CONFIG_INET_DIAG, and with tcx (6.6 or later) or the modules sch_ingress and cls_bpf"}
 	}

@@ -39,7 +39,7 @@ func (w dockerWorld) agentRunsAsAContainer() {
 	w.countsExactly(id, call)
 	w.unmanaged("docker/spes")
 	report, _ := w.Command("exec", "spes", "spes", "doctor")
-	w.must(want(strings.Contains(report, "ok    eBPF") && !strings.Contains(report, "FAIL"), "doctor to pass it", report))
+	w.must(want(strings.Contains(report, "nothing on Docker") && !strings.Contains(report, "FAIL"), "doctor to pass it, and to miss only the gate", report))
 	w.text(post("http://127.0.0.1:9737/healthz")())
 
 	compose("up", "--detach", "--force-recreate")
