@@ -40,7 +40,7 @@ func (w dockerWorld) agentRunsAsAContainer() {
 	w.unmanaged("docker/spes")
 	report, _ := w.Command("exec", "spes", "spes", "doctor")
 	w.must(want(strings.Contains(report, "nothing on Docker") && !strings.Contains(report, "FAIL"), "doctor to pass it, and to miss only the gate", report))
-	w.text(post("http://127.0.0.1:9737/healthz")())
+	w.must(rig.Run("curl", "--silent", "--fail", "--noproxy", "*", "http://127.0.0.1:9737/healthz"))
 
 	compose("up", "--detach", "--force-recreate")
 	w.must(want(w.hibernated(id).Invocations == 2, "its history", w.hibernated(id)))

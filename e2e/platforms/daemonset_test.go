@@ -100,8 +100,16 @@ func (w kubeWorld) chartTakesOver(dir string) {
 	})
 	w.equal(inSpes("get", "secret/spes-gossip", "--output=go-template={{.data.key | base64decode}}"), key, "the key after an upgrade")
 	w.text(helm("uninstall", "spes"))
-	w.equal(inSpes("get", "daemonsets,services,configmaps,secrets,servicemonitors", "--output=name"), "", "what the chart leaves")
+	w.awaitNothingOfTheChart("daemonsets,services,configmaps,secrets,servicemonitors")
 	w.text(w.curl("10.96.0.80")())
+}
+
+// awaitNothingOfTheChart is needed because helm returns while objects are still being deleted.
+func (w kubeWorld) awaitNothingOfTheChart(kinds string) {
+	w.eventually(func() error {
+		left := w.kubectl("get", kinds, "--namespace=spes", "--output=name")
+		return want(left == "", "nothing left", left)
+	})
 }
 
 // quickStart types the README's commands, and undoes them. Their registry is on the rig's loopback.
@@ -130,6 +138,7 @@ func (w kubeWorld) quickStart(dir string) {
 	w.watchThePodsAgent()
 	w.await("default/hello", "managed", func(f api.Function) bool { return f.Replicas == 1 })
 	w.text(w.cluster.Helm("uninstall", "spes", "--namespace=spes", "--wait", "--cascade=foreground"))
+	w.awaitNothingOfTheChart("daemonsets,services,configmaps,pods")
 	// A history keeps its slot length, and the agents that follow have a shorter one.
 	w.sh("rm -r /var/lib/spes")
 }
