@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -21,10 +22,10 @@ func (a *agent) Export(w io.Writer) error {
 	a.mu.Lock()
 	a.refresh()
 	functions := make([]history.Function, len(a.byID))
-	measured := make([]replay.Footprint, len(a.byID))
+	measured, pinned := make([]replay.Footprint, len(a.byID)), make([]bool, len(a.byID))
 	current, from := history.Frame{Slot: a.calendar.slot, Partial: true}, a.calendar.slot-history.Slot(a.config.History)
 	for f := range a.functions() {
-		functions[f.ID] = f.Function.Function
+		functions[f.ID], pinned[f.ID] = f.Function.Function, len(f.instances) > 0 && f.pinned()
 		measured[f.ID] = replay.Footprint{FullBytes: f.WarmBytes, WarmBytes: f.WorkingSetBytes, AsleepBytes: f.AsleepBytes}
 		if f.thisSlot.Calls > 0 {
 			current.Calls = append(current.Calls, f.callsSoFar())
@@ -36,7 +37,7 @@ func (a *agent) Export(w io.Writer) error {
 	}
 
 	var readErr error
-	err := replay.WriteMeasuredLog(w, a.clock.slotLength, functions, measured, func(yield func(history.Frame) bool) {
+	err := replay.WriteNodeLog(w, a.clock.slotLength, functions, measured, pinned, func(yield func(history.Frame) bool) {
 		more := true
 		readErr = a.recorder.store.Frames(from, current.Slot, func(frame history.Frame) {
 			frame.Calls = slices.DeleteFunc(frame.Calls, func(call history.Call) bool {
@@ -168,9 +169,12 @@ func (a *agent) enrolImported(imported []history.Function) ([]*function, error) 
 	return functions, nil
 }
 
-// nameHere gives a namespace to a bare name: that of the one function so named, or else its
-// owner, or else the one in which this node's first function is, or else faasd's. OpenFaaS's
-// paths and metrics write NAME.NAMESPACE, or NAME alone for its default namespace.
+// proxyDecoration is what a proxy adds to a service's name: Traefik's provider, and a port.
+var proxyDecoration = regexp.MustCompile(`([-:]\d+)?(@\w+)?$`)
+
+// nameHere gives a namespace to a bare name: that of the one function that it can mean, or else its
+// owner, or else the one in which this node's first function is, or else faasd's. OpenFaaS and Kubernetes
+// write NAME.NAMESPACE, ingresses write NAMESPACE-NAME-PORT, and a host often begins with the name.
 func (a *agent) nameHere(imported history.Function) string {
 	if strings.Contains(imported.Name, "/") {
 		return imported.Name
@@ -178,9 +182,20 @@ func (a *agent) nameHere(imported history.Function) string {
 	if f, err := a.find(imported.Name); err == nil {
 		return f.Name
 	}
-	name, suffix, _ := strings.Cut(imported.Name, ".")
-	if f := a.byName[cmp.Or(suffix, imported.Owner, "openfaas-fn")+"/"+name]; f != nil {
+	bare := proxyDecoration.ReplaceAllString(imported.Name, "")
+	labels := append(strings.Split(bare, "."), "")
+	if f := a.byName[cmp.Or(labels[1], imported.Owner, "openfaas-fn")+"/"+labels[0]]; f != nil && (bare == imported.Name || labels[1] != "") {
 		return f.Name
+	}
+	if isProxys := strings.Contains(imported.Name, "@") || len(labels) > 3; isProxys {
+		if f, err := a.find(labels[0]); err == nil {
+			return f.Name
+		}
+	}
+	for at, letter := range bare {
+		if letter == '-' && bare != imported.Name && a.byName[bare[:at]+"/"+bare[at+1:]] != nil {
+			return bare[:at] + "/" + bare[at+1:]
+		}
 	}
 	namespace := imported.Owner
 	for f := range a.functions() {

@@ -19,6 +19,7 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 		skips skipped
 		calls int64
 	)
+	nameless := nameRoutes(parts, functions, &skips)
 	for _, p := range parts {
 		switch {
 		case p.layout != first.layout:
@@ -44,8 +45,8 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 	entries := functions.settle()
 	slots := t.observed.before(never)
 	switch {
-	case len(entries) == 0 && skips.unmatched > 0:
-		return nil, skips.errNoMatch(first.guide.FunctionPattern)
+	case len(entries) == 0 && skips.unmatched.lines+skips.unserved.lines > 0:
+		return nil, skips.errNoCall(first.guide.FunctionPattern)
 	case len(entries) == 0 && !first.exported:
 		return nil, fmt.Errorf("%s: there are no rows below the header", first.name)
 	case len(entries) > maxFunctions:
@@ -62,6 +63,9 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 			for _, message := range p.notes {
 				note(message)
 			}
+		}
+		if nameless {
+			note(fmt.Sprintf("the log names no host or upstream, so its requests are taken for those of one function, %q. If it has one in a field of your own, pass --log-format%s", soleService, skips.suggestion(2)))
 		}
 		noteRequests(skips, calls, entries, note)
 		if first.layout == accessLog {
@@ -154,6 +158,6 @@ func (t *Trace) fill(entries []*entry) {
 	})
 	for _, e := range entries {
 		t.Functions, t.calls = append(t.Functions, e.Function), append(t.calls, e.pieces[0])
-		t.measured = append(t.measured, e.measured)
+		t.measured, t.pinned = append(t.measured, e.measured), append(t.pinned, e.pinned)
 	}
 }

@@ -9,8 +9,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/docker/go-units"
 )
 
 // Command is one run of `spes simulate`.
@@ -124,10 +122,10 @@ func (c *Command) chooseBudget() (err error) {
 			return fmt.Errorf("--memory-budget: %w", err)
 		}
 	case c.Budget.Bytes > 0:
-		c.note(fmt.Sprintf("the configuration's memory_budget of %s applies; --memory-budget 0 lifts it", units.BytesSize(float64(c.Budget.Bytes))))
+		c.note(fmt.Sprintf("the configuration's memory_budget of %s applies; --memory-budget 0 lifts it", mebibytes(float64(c.Budget.Bytes))))
 	}
 	if c.Budget.Bytes > 0 && c.sizes == nil {
-		c.note(fmt.Sprintf("without --sizes, each function takes %s of the budget", units.BytesSize(defaultBytes)))
+		c.note(fmt.Sprintf("without --sizes or an export's measurements, each function takes %s of the budget", mebibytes(assumedFullBytes)))
 	}
 	if c.Budget.Bytes == 0 && c.Budget.KeepWarm {
 		c.Budget.KeepWarm = false

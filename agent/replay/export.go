@@ -36,6 +36,9 @@ const (
 // measuredColumns follow where a node has measured memory. Only a function's own row fills them.
 var measuredColumns = []string{"full_bytes", "warm_bytes", "asleep_bytes"}
 
+// pinnedColumn comes last where a function never sleeps, and has "yes" in that one's own row.
+const pinnedColumn = "pinned"
+
 // WriteLog writes a history as an event log that Read takes back exactly, but for the numbering.
 // Functions is indexed by ID, and an unused ID has no name. The frames' slots must increase.
 func WriteLog(w io.Writer, slot time.Duration, functions []history.Function, frames iter.Seq[history.Frame]) error {
@@ -44,6 +47,11 @@ func WriteLog(w io.Writer, slot time.Duration, functions []history.Function, fra
 
 // WriteMeasuredLog is WriteLog with what each function was seen to hold, by ID.
 func WriteMeasuredLog(w io.Writer, slot time.Duration, functions []history.Function, measured []Footprint, frames iter.Seq[history.Frame]) error {
+	return WriteNodeLog(w, slot, functions, measured, nil, frames)
+}
+
+// WriteNodeLog is WriteMeasuredLog that also marks, by ID, the functions that are pinned or never evicted.
+func WriteNodeLog(w io.Writer, slot time.Duration, functions []history.Function, measured []Footprint, pinned []bool, frames iter.Seq[history.Frame]) error {
 	if err := checkSlot(slot); err != nil {
 		return err
 	}
@@ -51,8 +59,12 @@ func WriteMeasuredLog(w io.Writer, slot time.Duration, functions []history.Funct
 	stamp := func(s history.Slot) string { return s.Start(slot).UTC().Format(time.RFC3339Nano) }
 	// A write error is kept by out, which is asked once for each frame.
 	var more []string
-	if slices.ContainsFunc(measured, func(f Footprint) bool { return f != Footprint{} }) {
+	hasSizes := slices.ContainsFunc(measured, func(f Footprint) bool { return f != Footprint{} })
+	if hasSizes {
 		more = slices.Clone(measuredColumns)
+	}
+	if slices.Contains(pinned, true) {
+		more = append(more, pinnedColumn)
 	}
 	write := func(at string, who [4]string, count, mark string) {
 		_ = out.Write(append([]string{at, who[0], who[1], who[2], who[3], count, mark}, more...))
@@ -65,7 +77,10 @@ func WriteMeasuredLog(w io.Writer, slot time.Duration, functions []history.Funct
 	for id, f := range functions {
 		if f.Name != "" {
 			names[id] = [4]string{escape(f.Name), escape(f.App), escape(f.Owner), escape(f.Trigger)}
-			if more != nil {
+			if id < len(pinned) && pinned[id] {
+				more[len(more)-1] = "yes"
+			}
+			if hasSizes {
 				for at, bytes := range measured[id].figures() {
 					more[at] = strconv.FormatInt(max(*bytes, 0), 10)
 				}
@@ -185,6 +200,14 @@ func (r *eventReader) readMark(mark string, cells [][]byte) error {
 }
 
 func (r *eventReader) readMeasured(e *entry, cells [][]byte) error {
+	column := sheet.Find(r.table.Header, pinnedColumn)
+	switch cell := sheet.Cell(cells, column); strings.ToLower(string(cell)) {
+	case "yes", "true", "1":
+		e.pinned = true
+	case "", "no", "false", "0":
+	default:
+		return r.table.Errorf(column, "%.40q is neither yes nor no", cell)
+	}
 	for at, bytes := range e.measured.figures() {
 		column := sheet.Find(r.table.Header, sheet.Normalise(measuredColumns[at]))
 		if cell := sheet.Cell(cells, column); len(cell) > 0 {

@@ -20,14 +20,18 @@ import (
 // Hints tells what a file does not tell by itself. The zero value serves for most.
 type Hints struct {
 	// FunctionPattern is matched against a request's path, less its query. Its first group names the
-	// function. The default fits OpenFaaS.
+	// function. By default functions are named by OpenFaaS's paths, or else by a log's services or hosts.
 	FunctionPattern string
 	// Columns names the column, JSON key or label that has a role: time, function, count, path, app,
 	// owner or trigger.
 	Columns map[string]string
 	// Values says what a metric's numbers are: calls, counter or rate. The default is a guess.
 	Values string
+	// LogFormat describes the lines of an access log, as nginx's log_format does.
+	LogFormat string
 }
+
+const patternFlag, formatFlag, valuesFlag = "--function-pattern", "--log-format", "--values"
 
 type layout string
 
@@ -65,7 +69,7 @@ var (
 		},
 		"path": {
 			"requesturi", "requestpath", "path", "uri", "url", "request", "requesturl", "urlpath", "httppath", "httpurl", "httprequesturi",
-			"httprequestrequesturl", "requrl", "requri", "urloriginal", "requestline",
+			"httprequestrequesturl", "requrl", "requri", "urloriginal", "requestline", "httprequest", "httpuri", "documenturi", "xenvoyoriginpath",
 		},
 		"app": {"app", "hashapp"}, "owner": {"owner", "hashowner"}, "trigger": {"trigger"},
 	}
@@ -78,6 +82,7 @@ type guide struct {
 	Hints
 	slot    time.Duration
 	pattern accesslog.Pattern
+	format  *accesslog.Format
 }
 
 func (o ReadOptions) guide() (g guide, err error) {
@@ -93,6 +98,11 @@ func (o ReadOptions) guide() (g guide, err error) {
 	for role, name := range o.Columns {
 		if usualNames[role] == nil || sheet.Normalise(name) == "" {
 			return g, fmt.Errorf("--columns: write ROLE=NAME, not %q; the roles are %s", role+"="+name, strings.Join(slices.Sorted(maps.Keys(usualNames)), ", "))
+		}
+	}
+	if o.LogFormat != "" {
+		if g.format, err = accesslog.NewFormat(o.LogFormat, o.logKeys()); err != nil {
+			return g, fmt.Errorf("--log-format: %w", err)
 		}
 	}
 	if !slices.Contains([]metric.Kind{"", metric.Calls, metric.Counter, metric.Rate}, metric.Kind(o.Values)) {
@@ -217,9 +227,37 @@ func (g guide) readPart(name string, stream io.Reader) (*part, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &part{name: name, guide: g, slot: cmp.Or(g.slot, time.Minute), index: map[string]*entry{}}
+	p := &part{name: name, guide: g, slot: cmp.Or(g.slot, time.Minute), index: map[string]*entry{}, routes: map[route]*routeCalls{}, applied: map[string]bool{}}
+	if err := p.read(text); err != nil {
+		return nil, err
+	}
+	return p, p.checkApplied()
+}
+
+// checkApplied refuses a flag that changed nothing, which the user would otherwise trust.
+func (p *part) checkApplied() error {
+	g := p.guide
+	for _, flag := range []struct{ name, value, needs string }{
+		{patternFlag, g.FunctionPattern, "the paths of requests, and no --columns function"},
+		{formatFlag, g.LogFormat, "an access log"},
+		{valuesFlag, g.Values, "a metric's samples, or a column of counts"},
+	} {
+		if flag.value != "" && !p.applied[flag.name] {
+			return fmt.Errorf("%s does not apply to %s, which is %s: it needs %s", flag.name, p.name, p.layout, flag.needs)
+		}
+	}
+	for _, role := range slices.Sorted(maps.Keys(g.Columns)) {
+		if !p.applied[role] {
+			return fmt.Errorf("--columns %s=%s does not apply to %s, which is %s: nothing of that name can be read there as the %[1]s", role, g.Columns[role], p.name, p.layout)
+		}
+	}
+	return nil
+}
+
+func (p *part) read(text *sheet.Text) error {
+	g, name := p.guide, p.name
 	if metric.IsAnswer(text.Head()) {
-		return p, p.readPrometheus(text)
+		return p.readPrometheus(text)
 	}
 	if spreadJSON.Match(text.Head()) {
 		text.SplitJSON()
@@ -231,35 +269,36 @@ func (g guide) readPart(name string, stream io.Reader) (*part, error) {
 	}
 	if errors.Is(err, sheet.ErrNoHeader) {
 		if table, err := text.Table(g.hasTime); err == nil {
-			return nil, fmt.Errorf("%s: %w: none of the columns %s is known to name the function: pass --columns function=NAME. "+
+			return fmt.Errorf("%s: %w: none of the columns %s is known to name the function: pass --columns function=NAME. "+
 				"If each column is a function, leave out those that hold text", name, errNoTrace, quoteSome(table.Titles))
 		}
-		return p, p.readRequests(text)
+		return p.readRequests(text)
 	} else if err != nil {
-		return nil, err
+		return err
 	}
 	for _, role := range slices.Sorted(maps.Keys(g.Columns)) {
 		if sheet.Find(table.Header, g.names(role)...) < 0 {
-			return nil, fmt.Errorf("%s: --columns names %q, but the columns are %s", name, g.Columns[role], quoteSome(table.Titles))
+			return fmt.Errorf("%s: --columns names %q, but the columns are %s", name, g.Columns[role], quoteSome(table.Titles))
 		}
 	}
 	p.layout, p.columns = g.layoutOf(table), g.columnsOf(table)
 	c := p.columns
 	if err := table.Unique(c.time, c.function, c.path, c.count, c.app, c.owner, c.trigger); err != nil && !wide {
-		return nil, err
+		return err
 	}
-	if g.FunctionPattern != "" && c.path < 0 {
-		p.notef("%s has no column of paths, so --function-pattern does not apply; --columns path=NAME names one", name)
+	p.applied = map[string]bool{
+		"time": c.time >= 0, "function": c.function >= 0, "path": c.path >= 0, "count": c.count >= 0 && !wide,
+		"app": c.app >= 0 && !wide, "owner": c.owner >= 0 && !wide, "trigger": c.trigger >= 0 && !wide, valuesFlag: p.layout == eventLog && c.count >= 0,
 	}
 	switch {
 	case wide:
-		return p, p.readWide(table)
+		return p.readWide(table)
 	case p.layout == azure2019:
-		return p, p.readMinutes(table)
+		return p.readMinutes(table)
 	case p.layout == metrics:
-		return p, p.readLong(table)
+		return p.readLong(table)
 	}
-	return p, p.readEvents(table)
+	return p.readEvents(table)
 }
 
 // quoteSome lists the first few of many names.

@@ -36,6 +36,8 @@ func Assumed(fullBytes int64, zram bool) Footprint {
 
 func (f *Footprint) figures() [3]*int64 { return [3]*int64{&f.FullBytes, &f.WarmBytes, &f.AsleepBytes} }
 
+func (f Footprint) full() int64 { return cmp.Or(f.FullBytes, f.WarmBytes, assumedFullBytes) }
+
 func (f Footprint) larger(other Footprint) Footprint {
 	return Footprint{max(f.FullBytes, other.FullBytes), max(f.WarmBytes, other.WarmBytes), max(f.AsleepBytes, other.AsleepBytes)}
 }
@@ -68,9 +70,12 @@ func (o Options) model(trace *Trace, scoreFrom history.Slot) *model {
 		} else if seen.FullBytes > 0 {
 			sized++
 		}
-		assumed := Assumed(cmp.Or(seen.FullBytes, seen.WarmBytes, assumedFullBytes), o.Zram)
+		assumed := Assumed(seen.full(), o.Zram)
 		warm := cmp.Or(seen.WarmBytes, max(assumed.WarmBytes, seen.AsleepBytes))
 		m.footprints = append(m.footprints, Footprint{assumed.FullBytes, warm, min(cmp.Or(seen.AsleepBytes, assumed.AsleepBytes), warm)})
+		if trace.pinned[id] {
+			m.footprints[id] = Footprint{assumed.FullBytes, assumed.FullBytes, assumed.FullBytes}
+		}
 		since := scoreFrom
 		if trace.exported {
 			since = max(f.Since, scoreFrom)
@@ -86,16 +91,16 @@ func (o Options) basis(measured, sized, functions int) string {
 	if o.Zram {
 		swap = "swap on zram"
 	}
-	assumed := fmt.Sprintf("holds %s always on, %s warm and %s asleep, with %s", megabytes(float64(each.FullBytes)),
-		megabytes(float64(each.WarmBytes)), megabytes(float64(each.AsleepBytes)), swap)
+	assumed := fmt.Sprintf("holds %s always on, %s warm and %s asleep, with %s", mebibytes(float64(each.FullBytes)),
+		mebibytes(float64(each.WarmBytes)), mebibytes(float64(each.AsleepBytes)), swap)
 	if sized > 0 {
 		assumed = fmt.Sprintf("holds %.0f%% of its size warm and %.0f%% asleep, with %s", 100*ratio(float64(each.WarmBytes), assumedFullBytes),
 			100*ratio(float64(each.AsleepBytes), assumedFullBytes), swap)
 		if measured+sized < functions {
-			assumed += "; an unknown size is " + megabytes(assumedFullBytes)
+			assumed += "; an unknown size is " + mebibytes(assumedFullBytes)
 		}
 	}
-	agent := ". The agent's own " + megabytes(agentBytes) + " are counted."
+	agent := ". The agent's own " + mebibytes(agentBytes) + " are counted."
 	switch measured {
 	case 0:
 		return "Memory is an estimate: each function " + assumed + agent
@@ -144,7 +149,7 @@ func (m *model) keepAlives(trace *Trace, scoreFrom history.Slot) []Choice {
 	for frame := range trace.Frames() {
 		now++
 		for _, call := range frame.Calls {
-			if now >= firstScored {
+			if now >= firstScored && !trace.pinned[call.ID] {
 				idleUntil(call.ID, now)
 				if waits, called[call.ID] = waits+1, called[call.ID]+1; last[call.ID] > 0 {
 					spared[min(now-last[call.ID], longestKeepAlive+1)]++

@@ -33,6 +33,11 @@ type part struct {
 	entries           []*entry
 	index             map[string]*entry
 	key               []byte
+	// routes holds the requests whose functions are not known yet. namedExtent is that of all other calls.
+	routes      map[route]*routeCalls
+	namedExtent extent
+	// applied holds the flags, and the roles of --columns, that had a use here.
+	applied map[string]bool
 	// held counts the entries' events.
 	held    int
 	calls   int64
@@ -50,6 +55,7 @@ func (p *part) notef(format string, args ...any) {
 type entry struct {
 	history.Function
 	measured Footprint
+	pinned   bool
 	// triggerAt is when Trigger was seen. The earliest wins, so that the order of rows is free.
 	triggerAt history.Slot
 	// found is set once an access log has another answer than 404 for it.
@@ -66,6 +72,7 @@ func (e *entry) offerTrigger(trigger string, at history.Slot) {
 
 func (e *entry) absorb(other *entry) {
 	e.Since, e.found, e.measured = min(e.Since, other.Since), e.found || other.found, e.measured.larger(other.measured)
+	e.pinned = e.pinned || other.pinned
 	e.offerTrigger(other.Trigger, other.triggerAt)
 	e.pieces = append(e.pieces, other.pieces...)
 }
@@ -182,9 +189,16 @@ func (p *part) record(e *entry, when sighting, calls uint32) error {
 
 func (p *part) packEvents() {
 	for _, e := range p.entries {
-		if len(e.events) > 0 {
-			e.pieces, e.events = []series{pack(tidy(e.events))}, nil
-		}
+		e.pack()
+	}
+	for _, t := range p.routes {
+		t.pack()
+	}
+}
+
+func (e *entry) pack() {
+	if len(e.events) > 0 {
+		e.pieces, e.events = []series{pack(tidy(e.events))}, nil
 	}
 }
 

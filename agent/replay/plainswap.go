@@ -25,7 +25,7 @@ func (m *model) plainSwap(trace *Trace, scoreFrom history.Slot, bytes float64) C
 				byRecency.MoveToFront(place)
 				continue
 			}
-			if frame.Slot >= scoreFrom {
+			if frame.Slot >= scoreFrom && !trace.pinned[call.ID] {
 				choice.Waits++
 			}
 			places[call.ID] = byRecency.PushFront(call.ID)

@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"cmp"
 	_ "embed"
 	"fmt"
 	"html/template"
@@ -66,13 +67,13 @@ func writeReport(w io.Writer, verdict Verdict, notes []string, chosen, sweep *Ou
 		keys = append(keys, penFor(r.Policy))
 	}
 	return page.Execute(w, struct {
-		Verdict                   Verdict
-		Bars                      []bar
-		Notes                     []string
-		Summary, Legend           string
-		Keys                      []pen
-		Charts                    []chart
-		Scores, Categories, Sweep grid
+		Verdict                          Verdict
+		Bars                             []bar
+		Notes                            []string
+		Summary, Legend                  string
+		Keys                             []pen
+		Charts                           []chart
+		Found, Scores, Categories, Sweep grid
 	}{
 		verdict, verdict.bars(), notes,
 		chosen.Trace.sentence(), legend, keys,
@@ -81,7 +82,7 @@ func writeReport(w io.Writer, verdict Verdict, notes []string, chosen, sweep *Ou
 			tradeOff("Cold-start rate against waste", "Cold-start rate at P75", chosen, sweep, func(r Result) float64 { return r.CSRP75 }),
 			distribution(chosen),
 		},
-		chosen.scores(), chosen.categories(), sweep.scores(),
+		verdict.found(mostReported), chosen.scores(), chosen.categories(), sweep.scores(),
 	})
 }
 
@@ -92,9 +93,9 @@ type bar struct {
 }
 
 func (v Verdict) bars() (bars []bar) {
-	most := max(v.AlwaysOn.MemoryBytes, v.KeepAlive.MemoryBytes, v.Best.MemoryBytes, 1)
+	most := max(v.AlwaysOn.MemoryBytes, v.KeepAlive.MemoryBytes, v.Default.MemoryBytes, v.Best.MemoryBytes, 1)
 	for _, c := range v.choices() {
-		bars = append(bars, bar{c.Name, megabytes(c.MemoryBytes), v.waits(c), int(math.Ceil(100 * c.MemoryBytes / most))})
+		bars = append(bars, bar{c.Name, mebibytes(c.MemoryBytes), v.waits(c), int(math.Ceil(100 * c.MemoryBytes / most))})
 	}
 	return bars
 }
@@ -107,26 +108,28 @@ type axis struct {
 	scale string
 }
 
-func linearAxis(most float64) axis {
-	if most <= 0 {
-		most = 1
+// margin is the share of an axis that is left free at each end.
+const margin = 0.04
+
+func linearAxis(least, most float64) axis {
+	if most <= least {
+		least, most = min(least, 0), cmp.Or(most, 1)
 	}
-	step := math.Pow(10, math.Floor(math.Log10(most/5)))
+	step := math.Pow(10, math.Floor(math.Log10((most-least)/6)))
 	for _, factor := range []float64{1, 2, 5, 10} {
-		if step*factor*5.001 >= most {
+		if step*factor*6.001 >= most-least {
 			step *= factor
 			break
 		}
 	}
-	steps := math.Ceil(most/step - 1e-9)
-	a := axis{place: func(v float64) float64 { return v / (steps * step) }}
-	for i := range int(steps) + 1 {
-		a.ticks = append(a.ticks, float64(i)*step)
+	a := axis{place: func(v float64) float64 { return margin + (1-2*margin)*(v-least)/(most-least) }}
+	for i := max(0, math.Ceil(least/step-1e-9)); i*step <= most+1e-9*step; i++ {
+		a.ticks = append(a.ticks, i*step)
 	}
 	return a
 }
 
-// axisFor is logarithmic where the values span decades, and then gives zero a decade of its own.
+// axisFor spans the values and no more. It is logarithmic where they span decades, and then gives zero a place of its own.
 func axisFor(values []float64) axis {
 	most := slices.Max(values)
 	least := most
@@ -136,17 +139,26 @@ func axisFor(values []float64) axis {
 		}
 	}
 	if most <= 20*least {
-		return linearAxis(most)
+		return linearAxis(slices.Min(values), most)
 	}
-	lowest, high := math.Floor(math.Log10(least)+1e-9), math.Ceil(math.Log10(most)-1e-9)
-	low, ticks := lowest, []float64(nil)
+	low, high := math.Log10(least), math.Log10(most)
+	a, multiples := axis{scale: " (log)"}, []float64{1, 3}
+	if high-low > 3 {
+		multiples = multiples[:1]
+	}
 	if slices.Min(values) == 0 {
-		low, ticks = lowest-1, []float64{0}
+		low, a.ticks = low-(high-low)/6, []float64{0}
 	}
-	for e := lowest; e <= high; e++ {
-		ticks = append(ticks, math.Pow(10, e))
+	for e := math.Floor(low); e <= high; e++ {
+		for _, multiple := range multiples {
+			if tick := multiple * math.Pow(10, e); tick >= least && tick <= most {
+				a.ticks = append(a.ticks, tick)
+			}
+		}
 	}
-	return axis{ticks, func(v float64) float64 { return (max(math.Log10(v), low) - low) / (high - low) }, " (log)"}
+	place := linearAxis(low, high).place
+	a.place = func(v float64) float64 { return place(max(math.Log10(v), low)) }
+	return a
 }
 
 type plane struct{ x, y axis }
@@ -172,7 +184,7 @@ func short(v float64) string {
 	for ; v >= 1000 && suffix < 4; suffix++ {
 		v /= 1000
 	}
-	return fmt.Sprintf("%.3g", v) + []string{"", "k", "M", "G", "T"}[suffix]
+	return fmt.Sprintf("%.4g", v) + []string{"", "k", "M", "G", "T"}[suffix]
 }
 
 func line(marks []mark) string {
@@ -210,13 +222,18 @@ func tradeOff(title, yLabel string, chosen, sweep *Outcome, value func(Result) f
 }
 
 func distribution(chosen *Outcome) chart {
-	p := plane{linearAxis(1), linearAxis(1)}
+	var most float64
+	for _, r := range chosen.Results {
+		most = max(most, quantile(r.rates, 1))
+	}
+	most = cmp.Or(most, 1)
+	p := plane{linearAxis(0, most), linearAxis(0, 1)}
 	c := p.chart("Distribution of cold-start rates", "Cold-start rate", "Share of functions at or below")
 	for _, r := range chosen.Results {
 		var steps []mark
 		share := 0.0
 		for i := 0; i <= plotWidth && len(r.rates) > 0; i++ {
-			x := float64(i) / plotWidth
+			x := most * (float64(i) / plotWidth)
 			below := sort.Search(len(r.rates), func(j int) bool { return r.rates[j] > x })
 			if next := float64(below) / float64(len(r.rates)); next != share || i == plotWidth {
 				steps, share = append(steps, p.at(x, share, ""), p.at(x, next, "")), next

@@ -137,14 +137,13 @@ func TestFunctionPattern(t *testing.T) {
 	log := combined("09:00:10", "GET /favicon.ico HTTP/1.1") + combined("09:00:20", "GET /api/v2/resize/7?id=/b HTTP/1.1") + combined("09:01:20", "GET /api/v2/caf%C3%A9?x HTTP/1.1")
 	pattern := func(text string) Hints { return Hints{FunctionPattern: text} }
 	checkReadings(t, map[string]reading{
-		"suggested":    {log, Hints{}, "", `--function-pattern '^/api/v2/([^/]+)' would read "/api/v2/resize/7" as a call of "resize"`},
+		"suggested":    {log, Hints{}, "480-482/2 480:service=2 481:service=1", `"café", "resize" is a container of its own, pass --function-pattern '^/api/v2/([^/]+)'`},
 		"sample shown": {log, pattern("^/v3/(.*)"), "", `in 3 requests such as` + "\n" + `  in: line 1: "203.0.113.5`},
 		"given":        {log, pattern("^/api/v2/([^/]+)"), "480-482/2 480:resize=1 481:café=1", "1 line skipped"},
 		"less query":   {log, pattern(`/(\d)$`), "480-481/1 480:7=1", "2 lines skipped"},
 		"no group":     {log, pattern("^/api/"), "", "has no group"},
 		"malformed":    {log, pattern("(["), "", "--function-pattern: error parsing"},
 		"in a table":   {"time,URL\n0,https://a/api/v2/f?x\n61,/\n", pattern("^/api/v2/([^/]+)"), "0-1/1 0:f=1", "1 line skipped"},
-		"no paths":     {"time,function\n0,f\n", pattern("(.)"), "0-1/1 0:f=1", "does not apply"},
 		"by host": {
 			`{"at":60,"request":{"host":"f.example","uri":"/"}}`, Hints{Columns: map[string]string{"time": "at", "function": "request.host"}}, "1-2/1 1:f.example=1", "",
 		},

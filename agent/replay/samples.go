@@ -3,12 +3,10 @@ package replay
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/spes/spes/agent/replay/internal/accesslog"
 	"github.com/spes/spes/agent/replay/internal/metric"
 	"github.com/spes/spes/agent/replay/internal/sheet"
 )
@@ -22,48 +20,22 @@ type sampleReader struct {
 }
 
 func (p *part) newSampleReader() *sampleReader {
-	p.layout = metrics
+	p.layout, p.applied[valuesFlag] = metrics, true
 	return &sampleReader{part: p, set: metric.Set{Kind: metric.Kind(p.guide.Values)}}
 }
 
 func (p *part) readPrometheus(text *sheet.Text) error {
 	r := p.newSampleReader()
-	if err := r.set.ReadAnswers(text.Stream(), p.functionOfLabels); err != nil {
+	if err := r.set.ReadAnswers(text.Stream()); err != nil {
 		return fmt.Errorf("%s: %w", p.name, err)
 	}
 	return r.finish()
 }
 
-// functionOfLabels returns nothing for a series whose path names no function.
-func (p *part) functionOfLabels(labels metric.Labels) (string, error) {
-	names := slices.DeleteFunc(slices.Sorted(maps.Keys(labels)), func(name string) bool { return name == "__name__" })
-	header := make([]string, len(names))
-	for at, name := range names {
-		header[at] = sheet.Normalise(name)
-	}
-	g := p.guide
-	function, path := sheet.Find(header, g.names("function")...), sheet.Find(header, g.names("path", slices.Concat(usualNames["path"], []string{"handler", "route"})...)...)
-	switch {
-	case path >= 0 && g.Columns["function"] == "" && (function < 0 || g.FunctionPattern != ""):
-		return p.functionAt(accesslog.PathOf(labels[names[path]]), 1, []byte(labels[names[path]])), nil
-	case function < 0 && len(names) == 1 && g.Columns["function"] == "" && !slices.Contains([]string{"code", "status", "method"}, header[0]):
-		function = 0
-	case function < 0:
-		return "", fmt.Errorf("no label names the function among [%s]: pass --columns function=LABEL, or query sum by (function_name)", quoteSome(names))
-	}
-	if g.Columns["function"] == "" && !slices.Contains(functionNames, header[function]) {
-		p.notef("%s: the label %q is taken to name the function; --columns function=LABEL chooses another", p.name, names[function])
-	}
-	return labels[names[function]], nil
-}
-
-// label gives a series its function, from a legend that is a name or a list of labels.
-func (r *sampleReader) label(series *metric.Series, legend string) (err error) {
+// label takes a series' legend, which is a name or a list of labels.
+func (r *sampleReader) label(series *metric.Series, legend string) {
 	r.set.Kind = cmp.Or(r.set.Kind, metric.KindOfTitle(legend))
-	if series.Function = legend; metric.ParseLabels(legend) != nil {
-		series.Function, err = r.functionOfLabels(metric.ParseLabels(legend))
-	}
-	return err
+	series.Function, series.Labels = legend, metric.ParseLabels(legend)
 }
 
 func (r *sampleReader) add(table *sheet.Reader, series *metric.Series, at time.Time, cells [][]byte, column int) error {
@@ -116,10 +88,8 @@ func (p *part) readWide(table *sheet.Reader) error {
 	for column, title := range table.Titles {
 		if column != p.columns.time && column != p.columns.date && title != "" {
 			series[column], _ = r.set.Find(fmt.Sprint(column))
-			if err := r.label(series[column], title); err != nil {
-				return table.Errorf(column, "%w", err)
-			}
-			names = append(names, series[column].Function)
+			r.label(series[column], title)
+			names = append(names, title)
 		}
 	}
 	p.notef("%s: each column is read as a function (%s); if one column names the functions, pass --columns function=NAME", p.name, quoteSome(names))
@@ -158,9 +128,7 @@ func (p *part) readLong(table *sheet.Reader) error {
 				return err
 			}
 			series.App, series.Owner, series.Trigger = string(names[1]), string(names[2]), string(names[3])
-			if err := r.label(series, string(names[0])); err != nil {
-				return table.Errorf(c.function, "%w", err)
-			}
+			r.label(series, string(names[0]))
 		}
 		return r.add(table, series, at, cells, c.count)
 	})
@@ -173,6 +141,9 @@ var kindInWords = map[metric.Kind]string{
 
 func (r *sampleReader) finish() error {
 	p := r.part
+	if err := r.nameSeries(); err != nil {
+		return err
+	}
 	p.step = r.set.Settle()
 	if p.step == 0 && r.set.Kind != metric.Calls && len(r.set.Series) > 0 {
 		return fmt.Errorf("%s: no series has two samples, so there is no history: export a range of time", p.name)
@@ -198,7 +169,7 @@ func (r *sampleReader) finish() error {
 	switch {
 	case err != nil:
 		return fmt.Errorf("%s: %w", p.name, err)
-	case len(p.entries)+p.skipped.unmatched == 0:
+	case len(p.entries)+p.skipped.unmatched.lines == 0:
 		return fmt.Errorf("%s: it has no sample: check the query and its range of time", p.name)
 	}
 	p.packEvents()

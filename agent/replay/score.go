@@ -59,15 +59,20 @@ type account struct {
 // scoreboard follows the loaded set, with work in proportion to the calls and the changes.
 type scoreboard struct {
 	accounts []account
-	loaded   []bool
-	costs    []policy.Cost
+	// A pinned function is loaded whatever is decided.
+	loaded, pinned []bool
+	costs          []policy.Cost
 	// slots counts the scored slots so far.
 	slots       int32
 	bytes, peak int64
 }
 
-func newScoreboard(functions int, costs []policy.Cost) *scoreboard {
-	return &scoreboard{accounts: make([]account, functions), loaded: make([]bool, functions), costs: costs}
+func newScoreboard(pinned []bool, costs []policy.Cost) *scoreboard {
+	b := &scoreboard{accounts: make([]account, len(pinned)), loaded: make([]bool, len(pinned)), pinned: pinned, costs: costs}
+	for id, loaded := range pinned {
+		b.set(history.ID(id), loaded)
+	}
+	return b
 }
 
 func (b *scoreboard) size(id history.ID) int64 {
@@ -93,7 +98,7 @@ func (b *scoreboard) set(id history.ID, loaded bool) {
 
 func (b *scoreboard) apply(changes []policy.Change) {
 	for _, change := range changes {
-		b.set(change.ID, change.Load)
+		b.set(change.ID, change.Load || b.pinned[change.ID])
 	}
 }
 

@@ -112,14 +112,16 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 	slots, training := trace.observed.before(never), trace.observed.before(scoreFrom)
 	summary := Summary{len(trace.Functions), trace.Slot.Seconds(), training, slots - training, options.Budget.Bytes, options.Budget.KeepWarm}
 	model := options.model(trace, scoreFrom)
-	// The verdict needs the keep-alive as it is configured, whichever rows were asked for.
+	// The verdict needs the keep-alive and the default as they are configured, whichever rows were asked for.
 	asked := len(jobs)
-	keepAlive := slices.IndexFunc(jobs, func(j job) bool {
-		return j.name == keepAlivePolicy && j.points[0].Settings.Fixed == options.Settings.Fixed
-	})
-	if keepAlive < 0 {
-		keepAlive, jobs = asked, append(jobs, job{keepAlivePolicy, []catalog.Point{{Settings: options.Settings}}})
+	configured := func(name string) int {
+		if at := slices.IndexFunc(jobs, func(j job) bool { return j.name == name }); at >= 0 && !options.Sweep {
+			return at
+		}
+		jobs = append(jobs, job{name, []catalog.Point{{Settings: options.Settings}}})
+		return len(jobs) - 1
 	}
+	keepAlive, installed := configured(keepAlivePolicy), configured(defaultPolicy)
 	results := make([][]Result, len(jobs))
 	var (
 		workers errgroup.Group
@@ -157,8 +159,9 @@ func Simulate(trace *Trace, options Options) (*Outcome, error) {
 		return nil, err
 	}
 	outcome := &Outcome{Trace: summary, Results: slices.Concat(results[:asked]...)}
-	outcome.Verdict = options.judge(outcome, results[keepAlive][0], model, model.keepAlives(trace, scoreFrom),
+	outcome.Verdict = options.judge(outcome, results[keepAlive][0], results[installed][0], model, model.keepAlives(trace, scoreFrom),
 		func(bytes float64) Choice { return model.plainSwap(trace, scoreFrom, bytes) })
+	outcome.Verdict.Functions = trace.found()
 	if trace.coarse {
 		outcome.Verdict.Caveats = append(outcome.Verdict.Caveats, "The data is coarser than a slot, so the savings may be overstated.")
 	}
@@ -205,7 +208,7 @@ func (t *Trace) split(trainDays *float64) (history.Slot, error) {
 func run(trace *Trace, policies []policy.Policy, scoreFrom history.Slot, costs []policy.Cost, model *model, tick func()) []Result {
 	boards := make([]*scoreboard, len(policies))
 	for i := range boards {
-		boards[i] = newScoreboard(len(trace.Functions), costs)
+		boards[i] = newScoreboard(trace.pinned, costs)
 	}
 	added := 0
 	add := func(until history.Slot) {

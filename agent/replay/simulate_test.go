@@ -48,7 +48,7 @@ func TestScoresOfAWorkedExample(t *testing.T) {
 
 func TestScoreboardAgreesWithCountingEverySlot(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		board := newScoreboard(3, nil)
+		board := newScoreboard(make([]bool, 3), nil)
 		var loaded [3]bool
 		var cold, waste int64
 		for slot := range 30 {
@@ -184,7 +184,7 @@ func TestTheFutureNeverChangesADecision(t *testing.T) {
 	}
 	traces := []*Trace{version(false), version(true)}
 	for _, name := range catalog.Names() {
-		for _, limit := range []int64{0, 12 * defaultBytes} {
+		for _, limit := range []int64{0, 12 * assumedFullBytes} {
 			options := Options{Budget: budget.Settings{Bytes: limit}}
 			var notes [2][]string
 			var scores [2]Tally
@@ -238,9 +238,9 @@ func TestTheConfigurationApplies(t *testing.T) {
 		want       budget.Settings
 		cold       int64
 	}{
-		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "", "memory_budget of 128MiB applies", budget.Settings{Bytes: defaultBytes, KeepWarm: true}, 1},
-		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "1GB", "each function takes 128MiB", budget.Settings{Bytes: 1 << 30, KeepWarm: true}, 0},
-		{budget.Settings{Bytes: defaultBytes, KeepWarm: true}, "0", "keep_warm is left out", budget.Settings{}, 2},
+		{budget.Settings{Bytes: assumedFullBytes, KeepWarm: true}, "", "memory_budget of 80 MiB applies", budget.Settings{Bytes: assumedFullBytes, KeepWarm: true}, 1},
+		{budget.Settings{Bytes: assumedFullBytes, KeepWarm: true}, "1GB", "each function takes 80 MiB", budget.Settings{Bytes: 1 << 30, KeepWarm: true}, 0},
+		{budget.Settings{Bytes: assumedFullBytes, KeepWarm: true}, "0", "keep_warm is left out", budget.Settings{}, 2},
 		{budget.Settings{}, "", "is for slots of 10s, but those replayed are of 1m0s", budget.Settings{}, 2},
 	} {
 		command := newCommand("-")

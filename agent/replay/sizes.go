@@ -20,8 +20,6 @@ import (
 )
 
 const (
-	// defaultBytes is what each function takes of a budget, with no sizes.
-	defaultBytes = 128 << 20
 	// leastBareBytes is the least size without a unit. Whoever writes 128 does not mean bytes.
 	leastBareBytes = 64 << 10
 	maxBytes       = 1 << 44
@@ -134,7 +132,7 @@ func parseBytes(cell []byte, columnUnit string, separator byte) (int64, error) {
 	bytes, err := units.RAMInBytes(number + strings.TrimSuffix(unit, "i"))
 	switch {
 	case err != nil || bytes <= 0 || bytes > maxBytes:
-		return 0, fmt.Errorf("%.40q is not a size such as 128MB, above zero and up to 16TB", cell)
+		return 0, fmt.Errorf("%.40q is not a size such as 128MiB, above zero and up to 16TB", cell)
 	case unit == "" && bytes < leastBareBytes:
 		return 0, fmt.Errorf("%.40q needs a unit, as in %sMB", cell, number)
 	}
@@ -191,6 +189,7 @@ func (s *sizes) match(trace *Trace) (costs []policy.Cost, unused []string, unlis
 			unlisted++
 		}
 		delete(left, name)
+		cost.Pinned = trace.pinned[len(costs)]
 		costs = append(costs, cost)
 	}
 	return costs, slices.Sorted(maps.Keys(left)), unlisted
@@ -202,7 +201,11 @@ func (o Options) costs(trace *Trace) ([]policy.Cost, error) {
 		if o.Budget == (budget.Settings{}) {
 			return nil, nil
 		}
-		return slices.Repeat([]policy.Cost{{Bytes: defaultBytes}}, len(trace.Functions)), nil
+		costs := make([]policy.Cost, len(trace.Functions))
+		for id, seen := range trace.measured {
+			costs[id] = policy.Cost{Bytes: seen.full(), Pinned: trace.pinned[id]}
+		}
+		return costs, nil
 	}
 	costs, unused, unlisted := o.sizes.match(trace)
 	if unlisted > 0 && unlisted == len(costs) {

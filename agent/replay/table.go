@@ -10,8 +10,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/docker/go-units"
-
 	"github.com/spes/spes/internal/words"
 )
 
@@ -46,7 +44,7 @@ func (s Summary) sentence() string {
 	sentence := fmt.Sprintf("%s; %s of %v trained and %s scored",
 		words.Count(s.Functions, "function"), words.Count(s.TrainingSlots, "slot"), time.Duration(s.SlotSeconds*1e9).Round(time.Microsecond), words.Number(s.ScoredSlots))
 	if s.MemoryBudgetBytes > 0 {
-		sentence += "; memory budget " + units.BytesSize(float64(s.MemoryBudgetBytes))
+		sentence += "; memory budget " + mebibytes(float64(s.MemoryBudgetBytes))
 	}
 	if s.KeepWarm {
 		sentence += "; idle functions kept warm within it"
@@ -79,7 +77,7 @@ func (o *Outcome) scores() grid {
 			words.Number(r.ColdStarts), rate(r.CSRP50), rate(r.CSRP75), rate(r.CSRP90), percent(r.NeverCold), percent(r.AlwaysCold),
 			words.Number(r.WastedMemoryTime), fmt.Sprintf("%.1f", r.MeanMemory), percent(r.EMCR), fmt.Sprintf("%.1fµs", r.DecisionSeconds*1e6))
 		if sized {
-			row = append(row, units.BytesSize(r.MeanMemoryBytes), units.BytesSize(r.MeanWastedBytes), units.BytesSize(float64(r.PeakPlannedBytes)))
+			row = append(row, mebibytes(r.MeanMemoryBytes), mebibytes(r.MeanWastedBytes), mebibytes(float64(r.PeakPlannedBytes)))
 		}
 		g.Rows = append(g.Rows, row)
 	}
@@ -137,7 +135,7 @@ func progress(w io.Writer, activity string) func(done, total int) {
 		if last = time.Now(); total > 0 {
 			fmt.Fprintf(w, "%s: %d%%\n", activity, 100*done/total)
 		} else {
-			fmt.Fprintf(w, "%s: %s\n", activity, units.BytesSize(float64(done)))
+			fmt.Fprintf(w, "%s: %s\n", activity, mebibytes(float64(done)))
 		}
 	}
 }

@@ -25,6 +25,7 @@ type Trace struct {
 	exported, coarse bool
 	calls            []series
 	measured         []Footprint
+	pinned           []bool
 	observed         stretches
 	partial          stretches
 }

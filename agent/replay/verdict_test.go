@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -18,6 +19,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/spes/spes/agent/config"
+	"github.com/spes/spes/agent/policy/budget"
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/state/history"
 )
@@ -46,11 +48,11 @@ func printed(log string, change func(*Command)) string {
 }
 
 func TestTheVerdictLeads(t *testing.T) {
-	// A keep-alive is warm for 11 minutes of each hour, and every call waits: 40 + 10*(8+36*11/60) MB.
+	// A keep-alive is warm for 11 minutes of each hour, and every call waits: 40 + 10*(8+36*11/60) MiB.
 	out := printed(hourly(), func(c *Command) { c.Policies = []string{"spes"} })
 	for _, want := range []string{
-		"where always-on holds 800 MB (82% less), and 0 of 240 calls would wait for a wake.\n", "Keep-alive of 10 minutes  186 MB     240 (100.0%)",
-		"Plain swap                138 MB     240 (100.0%)", `    policy = "spes"`, "each function holds 80 MB always on, 44 MB warm and 8 MB asleep, with swap on disk",
+		"where always-on holds 800 MiB (82% less), and 0 of 240 calls would wait for a wake.\n", "Keep-alive of 10 minutes  186 MiB     240 (100.0%)",
+		"Plain swap                138 MiB     240 (100.0%)", `    policy = "spes"`, "each function holds 80 MiB always on, 44 MiB warm and 8 MiB asleep, with swap on disk",
 	} {
 		if verdict, _, _ := strings.Cut(out, "Cold starts"); !strings.HasPrefix(out, "SPES would hold") || !strings.Contains(verdict, want) {
 			t.Errorf("want %q above the table in\n%s", want, out)
@@ -72,6 +74,45 @@ func TestTheVerdictAdmitsItsLimits(t *testing.T) {
 	} {
 		if out := printed(log, func(*Command) {}); !strings.Contains(out, want) {
 			t.Errorf("want %q in\n%s", want, out)
+		}
+	}
+}
+
+func TestAShortTraceGetsTheDefaultsFiguresAndNoAdvice(t *testing.T) {
+	outcome := must(Simulate(must(readText(cleanLog)), Options{Settings: catalog.Defaults()}))
+	if v := outcome.Verdict; v.Advice+v.Config != "" || v.Default.MemoryBytes != outcome.Results[0].HeldBytes || !strings.Contains(v.Headline, "hold "+mebibytes(v.Default.MemoryBytes)) {
+		t.Errorf("got %+v", v)
+	}
+	if out := printed(cleanLog, func(*Command) {}); strings.Contains(out, "config.toml") || !strings.Contains(out, "Default (policy spes)") {
+		t.Errorf("got %s", out)
+	}
+}
+
+func TestTheVerdictListsItsFunctionsAsText(t *testing.T) {
+	log := "timestamp,function,count\n0,\x1b[2Jbusy,1200\n"
+	for id := range mostPrinted + 2 {
+		log += fmt.Sprintf("60,f%d,2\n", id)
+	}
+	if out := printed(log, func(*Command) {}); !regexp.MustCompile(`(?s)Calls\n\\x1b\[2Jbusy +1,200\n.*\nand 3 more.* 6\n`).MatchString(out) {
+		t.Errorf("got %s", out)
+	}
+}
+
+func TestAPinnedFunctionSavesNothingAndNeverWaits(t *testing.T) {
+	const start = history.Slot(28_000_000)
+	var frames []history.Frame
+	for slot := range history.Slot(240) {
+		if frames = append(frames, history.Frame{Slot: start + slot}); slot%180 == 0 {
+			frames[slot].Calls = []history.Call{{ID: 0, Count: 1}}
+		}
+	}
+	var log strings.Builder
+	must(0, WriteNodeLog(&log, time.Minute, []history.Function{{Name: "home/db", Since: start}}, []Footprint{{FullBytes: 500 << 20}}, []bool{true}, slices.Values(frames)))
+	for _, bytes := range []int64{0, 100 << 20} {
+		outcome := must(Simulate(must(readText(log.String())), Options{Settings: catalog.Defaults(), TrainDays: new(float64), Budget: budget.Settings{Bytes: bytes}}))
+		if v := outcome.Verdict; !strings.Contains(v.Headline, "(no saving), and 0 of 2 calls") || v.PlainSwap.Waits > 0 || !v.Functions[0].Pinned ||
+			slices.ContainsFunc(outcome.Results, func(r Result) bool { return r.ColdStarts > 0 || r.HeldBytes != 500<<20+agentBytes }) {
+			t.Errorf("under a budget of %d: %+v", bytes, outcome)
 		}
 	}
 }
@@ -127,14 +168,14 @@ func TestEveryKeepAliveAtOnceAgreesWithThePolicy(t *testing.T) {
 	})
 }
 
-func TestAxesThatSpanDecadesAreLogarithmic(t *testing.T) {
+func TestCurvesFillTheirAxes(t *testing.T) {
 	for want, values := range map[string][]float64{
-		"[0 100 200 300 400]":  {40, 0, 350},
-		"[10 100 1000 10000]":  {30, 9000},
-		"[0 0.001 0.01 0.1 1]": {0, 0.002, 1},
-		"[0 0.2 0.4":           {0, 0},
+		"[0 100 200 300]":        {0, 40, 350},
+		"[910 920 930 940 950]":  {905, 950},
+		"[30 100 300 1000 3000]": {30, 9000},
+		"[0 0.001 0.01 0.1 1]":   {0, 0.0002, 1},
 	} {
-		if a := axisFor(values); !strings.HasPrefix(fmt.Sprint(a.ticks), want) || a.place(a.ticks[0]) != 0 {
+		if a := axisFor(values); fmt.Sprint(a.ticks) != want || a.place(values[0]) > 0.05 || a.place(slices.Max(values)) < 0.95 {
 			t.Errorf("%v: ticks %v, want %s", values, a.ticks, want)
 		}
 	}

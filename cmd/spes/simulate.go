@@ -55,7 +55,7 @@ func init() {
 	flags.BoolVar(&simulation.Sweep, "sweep", false, "walk each policy's trade-off between cold starts and memory")
 	flags.BoolVar(&simulation.JSON, "json", false, "print JSON")
 	flags.StringVar(&simulation.ReportFile, "report", "", "also write an HTML page with charts to this `file`")
-	flags.StringVar(&simulation.MemoryBudget, "memory-budget", "", "cap the loaded functions at this `size`, such as 2GB; 0 is no cap (default: the configuration's memory_budget)")
+	flags.StringVar(&simulation.MemoryBudget, "memory-budget", "", "cap the loaded functions at this `size`, such as 2GiB; 0 is no cap (default: the configuration's memory_budget)")
 	flags.StringVar(&simulation.SizesFile, "sizes", "", "CSV `file` of function,memory and optionally wake_latency,priority")
 	flags.StringVar(&simulation.Swap, "swap", "disk", "`kind` of swap to assume where an export has measured nothing: disk or zram")
 	bindHints(flags, &simulation.Hints)
@@ -63,12 +63,13 @@ func init() {
 }
 
 const pathHelp = `A PATH is a file, plain or gzipped, a folder of them, or - for standard input. It holds
-an access log (nginx, Apache, Traefik, Caddy, OpenFaaS's gateway), a Prometheus range
-result, Grafana's CSV, a table such as timestamp,function, the output of spes export,
-or one of Azure's traces.`
+an access log (nginx, nginx-proxy-manager, ingress-nginx, Apache, Traefik, Caddy, HAProxy,
+Envoy, Istio, AWS's load balancer, OpenFaaS's gateway), a Prometheus range result, Grafana's
+CSV, a table such as timestamp,function, the output of spes export, or one of Azure's traces.`
 
 func bindHints(flags *pflag.FlagSet, hints *replay.Hints) {
-	flags.StringVar(&hints.FunctionPattern, "function-pattern", "", "`regex` for a request's path, whose first group names the function (default: OpenFaaS's /function/NAME and /async-function/NAME)")
+	flags.StringVar(&hints.FunctionPattern, "function-pattern", "", "`regex` for a request's path, whose first group names the function (default: OpenFaaS's paths, or else the log's services or hosts)")
+	flags.StringVar(&hints.LogFormat, "log-format", "", "your own nginx `log_format`, as its string or as the whole directive")
 	flags.StringToStringVar(&hints.Columns, "columns", nil, "`role=name` of a column, JSON key or label; the roles are time, function, count, path, app, owner and trigger")
 	flags.Lookup("columns").DefValue = ""
 	flags.StringVar(&hints.Values, "values", "", "`kind` of a metric's numbers: calls, counter or rate (default: a guess, with a note)")

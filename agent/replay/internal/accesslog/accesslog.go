@@ -1,4 +1,4 @@
-// Package accesslog finds the request in a line of a web server's or a gateway's log, behind
+// Package accesslog finds the request in a line of a web server's, a proxy's or a gateway's log, behind
 // whatever journald, kubectl or Docker put before it.
 package accesslog
 
@@ -15,45 +15,66 @@ import (
 // Request is what a line tells.
 type Request struct {
 	At time.Time
-	// Path has no query. It is empty where the line names its Function itself.
+	// Path has no query. It may be empty where the line names a Function or a Service.
 	Path, Function string
-	// Status is zero where the line has none.
-	Status int
-	Calls  uint32
+	// Routed is set where the format has a place for a service, upstream or host, and Service is the best of those.
+	// Served says that the proxy does serve it, and Answered that something was there at this path.
+	Service                  string
+	Routed, Served, Answered bool
+	Status                   int
+	Calls                    uint32
 }
 
 // Parser reads the lines of one log, which need not all have one format.
 type Parser struct {
-	// Keys says where JSON lines keep what.
+	// Keys says where lines keep what, and Told which of those some line has had.
 	Keys Keys
+	Told struct{ Time, Path, Function, Count bool }
+	// Format, when set, takes the place of all that are known.
+	Format *Format
 	// Now places the stamps that have no year. AssumedYear is set once there was one.
 	Now         time.Time
 	AssumedYear bool
 
 	// A line's own time and its prefix's are spelled differently, so each has a clock.
 	own, prefix sheet.Clock
-	wanted      map[string]bool
+	uses        map[string][]use
+	values      [][]byte
 }
 
 const forwarded = "Forwarded ["
 
 // Parse reports false for a line that tells of no request, or not when it came.
 func (p *Parser) Parse(line []byte) (Request, bool) {
+	if p.uses == nil {
+		p.uses = p.Keys.uses()
+	}
 	r, ok := p.parse(line)
 	return r, ok && !r.At.IsZero()
 }
 
-func (p *Parser) parse(line []byte) (Request, bool) {
+func (p *Parser) parse(line []byte) (r Request, ok bool) {
+	if p.Format != nil {
+		if r, ok = p.text(bytes.TrimSpace(line), []Format{*p.Format}); ok {
+			return r, true
+		}
+	}
 	// Whichever format begins first is the line's: the rest may be a user agent or a body.
 	quote := bytes.IndexByte(line, '"')
 	if quote < 0 {
 		quote = len(line)
 	}
-	if before, after, found := bytes.Cut(line, []byte(forwarded)); found && len(before) < quote {
+	before, after, fromGateway := bytes.Cut(line[:quote], []byte(forwarded))
+	switch brace := bytes.LastIndexByte(line[:quote], '{'); {
+	case fromGateway && p.Format == nil:
 		return p.gateway(before, after)
-	}
-	if brace := bytes.LastIndexByte(line[:quote], '{'); brace >= 0 && len(bytes.TrimSpace(line[brace+1:quote])) == 0 {
+	case brace >= 0 && len(bytes.TrimSpace(line[brace+1:quote])) == 0:
 		return p.object(line[:brace], line[brace:])
+	case p.Format != nil:
+		return r, false
+	}
+	if r, ok = p.text(line, formats); ok {
+		return r, true
 	}
 	return p.common(line)
 }
@@ -67,7 +88,7 @@ func (p *Parser) gateway(prefix, rest []byte) (Request, bool) {
 		return Request{}, false
 	}
 	status, _ := strconv.Atoi(string(m[2]))
-	return Request{At: p.timeIn(prefix), Path: PathOf(string(m[1])), Status: status, Calls: 1}, true
+	return Request{At: p.timeIn(prefix), Path: PathOf(string(m[1])), Status: status, Answered: answered(status, true), Calls: 1}, true
 }
 
 var bracketedTime = regexp.MustCompile(`^(\d\d?/\w{3}/\d{4}:|\d{4}-\d\d-\d\d[T ])\d\d:`)
@@ -95,8 +116,11 @@ func (p *Parser) common(line []byte) (r Request, ok bool) {
 		r.Path = pathOfRequestLine(string(quoted))
 	}
 	status, _, _ := bytes.Cut(bytes.TrimSpace(line), []byte(" "))
-	r.Status, _ = strconv.Atoi(string(status))
-	r.Calls = 1
+	var err error
+	if r.Status, err = strconv.Atoi(string(status)); err != nil {
+		r.Status = noStatus
+	}
+	r.Calls, r.Answered = 1, answered(r.Status, false)
 	return r, true
 }
 

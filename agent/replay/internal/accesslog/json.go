@@ -1,8 +1,7 @@
 package accesslog
 
 import (
-	"slices"
-	"strconv"
+	"net/http"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -10,48 +9,16 @@ import (
 	"github.com/spes/spes/agent/replay/internal/sheet"
 )
 
-// Keys lists the keys to try for each fact, in order, as sheet.Normalise spells them. A nested key
-// follows its parent's, so Caddy's request.uri is "requesturi".
-type Keys struct{ Time, Path, Function, Count []string }
-
-const loggerKey = "logger"
-
-var (
-	statusKeys = []string{"status", "downstreamstatus", "statuscode", "responsecode", "responsestatus"}
-	// messageKeys hold a whole line, where Docker, journald, Loki or a logger has wrapped it.
-	messageKeys = []string{"log", "message", "msg", "line"}
-)
-
-// fields is the values of a JSON object's wanted keys.
-type fields map[string]string
-
-// text returns the first of the keys' values.
-func (f fields) text(keys ...string) string {
-	for _, key := range keys {
-		if text := f[key]; text != "" {
-			return text
-		}
-	}
-	return ""
-}
-
-// collect adds an object's members, and those of the objects in it.
-func (p *Parser) collect(f fields, parent string, object gjson.Result, depth int) {
-	if p.wanted == nil {
-		p.wanted = map[string]bool{}
-		for _, key := range slices.Concat(p.Keys.Time, p.Keys.Path, p.Keys.Function, p.Keys.Count, statusKeys, messageKeys, []string{loggerKey}) {
-			p.wanted[key] = true
-		}
-	}
+// collect takes an object's members, and those of the objects in it.
+func (p *Parser) collect(f *facts, parent string, object gjson.Result, depth int) {
 	for name, value := range object.ForEach {
 		switch key := parent + sheet.Normalise(name.Str); {
 		case value.IsObject() && depth > 0:
 			p.collect(f, key, value, depth-1)
-		case !p.wanted[key] || f[key] != "":
 		case value.Type == gjson.Number:
-			f[key] = value.Raw
-		case value.Str != "-":
-			f[key] = value.Str
+			p.tell(f, p.uses[key], value.Raw)
+		default:
+			p.tell(f, p.uses[key], value.Str)
 		}
 	}
 }
@@ -65,34 +32,23 @@ func (p *Parser) object(prefix, object []byte) (r Request, ok bool) {
 			return r, false
 		}
 	}
-	f := fields{}
-	p.collect(f, "", gjson.Parse(text), depth)
+	var f facts
+	p.collect(&f, "", gjson.Parse(text), depth)
 	// Caddy's error and debug logs repeat the requests of its access log.
-	if logger := f[loggerKey] + string(prefix); strings.Contains(logger, "http.log.error") || strings.Contains(logger, "http.handlers.") {
+	if logger := f.text[logger] + string(prefix); strings.Contains(logger, "http.log.error") || strings.Contains(logger, "http.handlers.") {
 		return r, false
 	}
-	r.Function, r.Calls = f.text(p.Keys.Function...), 1
-	for _, key := range p.Keys.Path {
-		if r.Path = PathOf(f.text(key)); r.Path != "" {
-			break
-		}
-	}
-	r.Status, _ = strconv.Atoi(f.text(statusKeys...))
-	if count := f.text(p.Keys.Count...); count != "" && r.Path == "" {
-		var err error
-		if r.Calls, err = sheet.Calls([]byte(count), ','); err != nil {
+	if r, ok = f.request(); !ok || p.Format != nil {
+		if r, ok = p.parse([]byte(f.text[message])); !ok {
 			return r, false
 		}
 	}
-	if r.Path == "" && r.Function == "" {
-		if r, ok = p.parse([]byte(f.text(messageKeys...))); !ok {
-			return r, false
-		}
+	// Caddy gives a host that it does not serve an empty 200, which has passed through no other server.
+	if r.Status == http.StatusOK && f.text[size] == "0" && !gjson.Get(text, "resp_headers.Date").Exists() {
+		r.Answered, r.Served = false, false
 	}
-	for _, key := range p.Keys.Time {
-		if stamp := f.text(key); stamp != "" && r.At.IsZero() {
-			r.At = read(&p.own, []byte(stamp))
-		}
+	if r.At.IsZero() {
+		r.At = f.at
 	}
 	if r.At.IsZero() {
 		r.At = p.timeIn(prefix)

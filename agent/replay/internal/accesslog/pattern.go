@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -39,22 +40,34 @@ func (p Pattern) Function(path string) string {
 
 var (
 	plainSegment = regexp.MustCompile(`^[\w.~-]+$`)
-	asset        = regexp.MustCompile(`(?i)\.(ico|css|js|png|jpe?g|gif|svg|woff2?|txt|html?|xml|map)$|^/(healthz?|metrics|readyz?|ping)?$`)
+	// Any site is asked for the first kind, and only a website for the second.
+	routine = regexp.MustCompile(`(?i)^/(favicon\.ico|robots\.txt|healthz?|metrics|readyz?|ping|\.well-known/.*)$`)
+	file    = regexp.MustCompile(`(?i)\.(ico|css|js|png|jpe?g|gif|svg|woff2?|txt|html?|xml|map|php\d?|aspx?|jsp|cgi)$`)
+	// gatewaysOwn are the other paths of OpenFaaS's gateway.
+	gatewaysOwn = regexp.MustCompile(`^/(system/|ui(/|$)|$)`)
 )
 
-// Suggest returns a pattern for paths like these, and one that it fits. It takes the function to be
-// the first segment in which most of them differ.
-func Suggest(paths []string) (pattern, example string) {
+// IsFile tells a name such as index.php, which a scanner has put where a function's would be.
+func IsFile(name string) bool { return file.MatchString(name) }
+
+// IsBesideFunctions tells the paths that a gateway is asked for, too.
+func IsBesideFunctions(path string) bool {
+	return routine.MatchString(path) || gatewaysOwn.MatchString(path)
+}
+
+// Suggest returns a pattern that fits nearly all of these paths, and the names that it finds. It takes the function
+// to be the first segment in which most of them differ. It has none for a website's paths, which name pages.
+func Suggest(paths []string) (pattern string, names []string) {
+	const mostNames = 200
+	paths = slices.DeleteFunc(slices.Clone(paths), routine.MatchString)
 	var rests []string
 	for _, path := range paths {
-		if !asset.MatchString(path) {
+		if path != "/" && !IsFile(path) {
 			rests = append(rests, path[1:])
 		}
 	}
-	if len(rests) == 0 {
-		rests = []string{paths[0][1:]}
-	}
-	for prefix := "/"; ; {
+	prefix := "/"
+	for {
 		below, commonest := map[string][]string{}, ""
 		for _, rest := range rests {
 			if segment, deeper, _ := strings.Cut(rest, "/"); deeper != "" && plainSegment.MatchString(segment) {
@@ -63,9 +76,21 @@ func Suggest(paths []string) (pattern, example string) {
 				}
 			}
 		}
-		if 3*len(below[commonest]) < 2*len(rests) {
-			return "^" + regexp.QuoteMeta(prefix) + "([^/]+)", prefix + rests[0]
+		if commonest == "" || 10*len(below[commonest]) < 9*len(rests) {
+			break
 		}
 		prefix, rests = prefix+commonest+"/", below[commonest]
 	}
+	suggested, _ := NewPattern("^" + regexp.QuoteMeta(prefix) + "([^/]+)")
+	for _, rest := range rests {
+		if name := suggested.Function(prefix + rest); strings.Trim(name, "0123456789") != "" {
+			names = append(names, name)
+		}
+	}
+	fitted := len(names)
+	slices.Sort(names)
+	if names = slices.Compact(names); fitted == 0 || 10*fitted < 9*len(paths) || len(names) > mostNames {
+		return "", nil
+	}
+	return suggested.String(), names
 }

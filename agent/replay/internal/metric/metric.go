@@ -32,7 +32,9 @@ type sample struct {
 // Series is the samples of one counter or query. A function may have several.
 type Series struct {
 	Function, App, Owner, Trigger string
-	samples                       []sample
+	// Labels is nil unless the Function is still to be taken from them.
+	Labels  Labels
+	samples []sample
 }
 
 // Set is the series of one file, which are all of one kind.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"regexp"
 	"strconv"
@@ -44,15 +45,13 @@ func ParseLabels(legend string) Labels {
 // answerReader walks the JSON, so that only the samples are held.
 type answerReader struct {
 	*json.Decoder
-	set      *Set
-	function func(Labels) (string, error)
-	name     *string
+	set  *Set
+	name *string
 }
 
 // ReadAnswers reads range results, one after another, as the HTTP API or promtool gives them.
-// function names the function of a series, or returns nothing for one to leave out.
-func (s *Set) ReadAnswers(stream io.Reader, function func(Labels) (string, error)) error {
-	r := answerReader{Decoder: json.NewDecoder(stream), set: s, function: function}
+func (s *Set) ReadAnswers(stream io.Reader) error {
+	r := answerReader{Decoder: json.NewDecoder(stream), set: s}
 	for s.Queried = true; ; {
 		if err := r.value(); err != nil {
 			var syntax *json.SyntaxError
@@ -129,20 +128,18 @@ func (r *answerReader) series() error {
 	case *r.name != name:
 		return fmt.Errorf("it holds both %.80q and %.80q, which would be added up: query one metric", *r.name, name)
 	}
-	function, err := r.function(result.Metric)
-	if function == "" {
-		return err
-	}
-	series, _ := r.set.Find(fmt.Sprintf("%q", result.Metric))
-	series.Function = function
+	key := fmt.Sprintf("%q", result.Metric)
+	series, _ := r.set.Find(key)
+	series.Labels = Labels{}
+	maps.Copy(series.Labels, result.Metric)
 	for _, pair := range result.Values {
 		seconds, badTime := strconv.ParseFloat(string(pair[0]), 64)
 		value, badValue := strconv.ParseFloat(strings.Trim(string(pair[1]), `"`), 64)
 		if badTime != nil || badValue != nil || seconds < 0 || seconds > 7e9 {
-			return fmt.Errorf("%.80q has the sample [%.40q, %.40q], which is not a Unix time and a number", function, pair[0], pair[1])
+			return fmt.Errorf("the series %.160s has the sample [%.40q, %.40q], which is not a Unix time and a number", key[len("map"):], pair[0], pair[1])
 		}
 		if err := r.set.Add(series, time.UnixMilli(int64(math.Round(seconds*1e3))), value); err != nil {
-			return fmt.Errorf("%.80q: %w", function, err)
+			return fmt.Errorf("the series %.160s: %w", key[len("map"):], err)
 		}
 	}
 	return nil

@@ -1,0 +1,117 @@
+package replay
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spes/spes/agent/replay/internal/accesslog"
+	"github.com/spes/spes/agent/replay/internal/metric"
+	"github.com/spes/spes/agent/replay/internal/sheet"
+)
+
+var (
+	// serviceLabels come after functionNames. Prometheus puts "exported" before a label that its own would hide.
+	serviceLabels = slices.Concat(
+		[]string{"exportedservice", "destinationservicename", "destinationservice", "destinationworkload", "service", "servicename", "backend", "proxy", "upstream", "envoyclustername", "router", "ingress", "host", "vhost"},
+		otherFunctionNames)
+	// sliceLabels divide a function's calls, or tell where they were counted.
+	sliceLabels = []string{"code", "status", "statuscode", "responsecode", "method", "protocol", "instance", "job", "pod", "node", "server"}
+)
+
+// labelCensus holds the labels of all series, by their names as sheet.Normalise spells them.
+type labelCensus map[string]labelValues
+
+type labelValues struct {
+	name   string
+	values map[string]bool
+}
+
+func countLabels(all []*metric.Series) labelCensus {
+	census := labelCensus{}
+	for _, series := range all {
+		for name, value := range series.Labels {
+			// Caddy counts each request once for each of its handlers.
+			if key := sheet.Normalise(name); name != "__name__" && (key != "handler" || !strings.HasPrefix(series.Labels.Name(), "caddy_")) {
+				if census[key].name == "" {
+					census[key] = labelValues{name, map[string]bool{}}
+				}
+				census[key].values[value] = true
+			}
+		}
+	}
+	return census
+}
+
+// first returns the first of the labels that has at least so many values.
+func (c labelCensus) first(values int, keys ...string) string {
+	for _, key := range keys {
+		if len(c[key].values) >= values {
+			return key
+		}
+	}
+	return ""
+}
+
+// choose returns the label that holds the function's name, or else the one that holds a path.
+func (g guide) choose(c labelCensus) (function, path string) {
+	if g.Columns["function"] != "" {
+		return c.first(1, g.names("function")...), ""
+	}
+	var fits bool
+	for _, key := range g.names("path", slices.Concat(usualNames["path"], []string{"handler", "route"})...) {
+		if values := slices.Collect(maps.Keys(c[key].values)); path == "" && slices.ContainsFunc(values, func(v string) bool { return accesslog.PathOf(v) != "" }) {
+			path, fits = key, slices.ContainsFunc(values, func(v string) bool { return g.pattern.Function(accesslog.PathOf(v)) != "" })
+		}
+	}
+	certain := c.first(1, functionNames...)
+	if path != "" && (g.FunctionPattern != "" || g.Columns["path"] != "" || fits && certain == "") {
+		return "", path
+	}
+	// A label that tells the series apart comes before one that is the same in all.
+	others := slices.DeleteFunc(slices.Sorted(maps.Keys(c)), func(key string) bool { return key == path || slices.Contains(sliceLabels, key) })
+	varying, lone := slices.DeleteFunc(slices.Clone(others), func(key string) bool { return len(c[key].values) < 2 }), ""
+	if len(varying) == 1 {
+		lone = varying[0]
+	} else if len(c) == 1 && !slices.Contains([]string{"code", "status", "method"}, c.first(1, sliceLabels...)) {
+		lone = slices.Collect(maps.Keys(c))[0]
+	}
+	if lone == path {
+		lone = ""
+	}
+	return cmp.Or(certain, c.first(2, serviceLabels...), lone, c.first(1, serviceLabels...)), path
+}
+
+// nameSeries gives a function to each series that has labels, and drops those that have none then.
+func (r *sampleReader) nameSeries() error {
+	census := countLabels(r.set.Series)
+	function, path := r.guide.choose(census)
+	labelled := slices.ContainsFunc(r.set.Series, func(s *metric.Series) bool { return s.Labels != nil })
+	if labelled && function+path == "" {
+		var names []string
+		for _, label := range census {
+			names = append(names, label.name)
+		}
+		return fmt.Errorf("%s: no label names the function among [%s]: pass --columns function=LABEL, or query sum by (function_name)", r.name, quoteSome(slices.Sorted(slices.Values(names))))
+	}
+	if function != "" && r.guide.Columns["function"] == "" && !slices.Contains(functionNames, function) {
+		r.notef("%s: the label %q is taken to name the function; --columns function=LABEL chooses another", r.name, census[function].name)
+	}
+	r.applied["function"], r.applied["path"] = r.applied["function"] || function != "", r.applied["path"] || function == "" && path != ""
+	for _, series := range r.set.Series {
+		switch {
+		case series.Labels == nil:
+		case function == "":
+			value := series.Labels[census[path].name]
+			series.Function = r.functionAt(accesslog.PathOf(value), 1, []byte(value))
+		case accesslog.IsHost(function):
+			series.Function = accesslog.HostName(series.Labels[census[function].name])
+		default:
+			series.Function = accesslog.ServiceName(series.Labels[census[function].name])
+		}
+	}
+	r.set.Series = slices.DeleteFunc(r.set.Series, func(s *metric.Series) bool { return s.Function == "" })
+	return nil
+}
