@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -97,4 +98,9 @@ func explainEstimate(e *api.Estimate) []string {
 		sentences = append(sentences, "The latest that would have waited came at about: "+strings.Join(times, ", ")+".")
 	}
 	return sentences
+}
+
+// WhyUnmanaged covers the names that Explain does not know. It asks containerd, so the page does not offer it.
+func (a *agent) WhyUnmanaged(ctx context.Context, name string) string {
+	return a.fleet.WhyUnmanaged(ctx, name)
 }

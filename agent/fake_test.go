@@ -114,11 +114,12 @@ func (n *fakeNode) NameAt(_ context.Context, address netip.Addr) (function strin
 	return "fn/at-" + address.String(), false
 }
 
-func (n *fakeNode) Mislabelled() []string    { return nil }
-func (n *fakeNode) Prune()                   {}
-func (n *fakeNode) SetSelect(platform.Rules) {}
-func (n *fakeNode) Connected() error         { return nil }
-func (n *fakeNode) DetachedProbes() uint64   { return 0 }
+func (n *fakeNode) WhyUnmanaged(context.Context, string) string { return "" }
+func (n *fakeNode) Mislabelled() []string                       { return nil }
+func (n *fakeNode) Prune()                                      {}
+func (n *fakeNode) SetSelect(platform.Rules)                    {}
+func (n *fakeNode) Connected() error                            { return nil }
+func (n *fakeNode) DetachedProbes() uint64                      { return 0 }
 
 func newFakeNode(t *testing.T, configure func(*config.Config)) *fakeNode {
 	n := &fakeNode{t: t, settings: config.Defaults(), memory: paging.NodeMemory{Total: 16 << 30, Available: 8 << 30, SwapFree: 1 << 30}}

@@ -16,7 +16,7 @@ import (
 	"github.com/spes/spes/probes"
 )
 
-// fleet is the loop's view of lifecycle.Manager, so that months can pass in a test. Only NameAt blocks.
+// fleet is the loop's view of lifecycle.Manager, so that months can pass in a test. Only the methods with a context block.
 type fleet interface {
 	instances() []instance
 	Prune()
@@ -25,6 +25,7 @@ type fleet interface {
 	Mislabelled() []string
 	SetSelect(platform.Rules)
 	NameAt(context.Context, netip.Addr) (function string, managed bool)
+	WhyUnmanaged(ctx context.Context, name string) string
 }
 
 // instance is the loop's view of lifecycle.Instance. Only the methods with a context block.

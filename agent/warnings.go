@@ -54,7 +54,7 @@ func (a *agent) warnings(node paging.NodeMemory, report paging.NodeReport) []api
 	}
 	mistakes := a.fleet.Mislabelled()
 	if more := len(mistakes) - labelWarnings; more > 0 {
-		mistakes = append(mistakes[:labelWarnings], "and "+words.Count(more, "more unknown label"))
+		mistakes = append(mistakes[:labelWarnings], "and "+words.Count(more, "more wrong label"))
 	}
 	warn(api.WarnLabels, mistakes...)
 	return warnings

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -40,6 +41,8 @@ func TestAnAgentFindsEveryContainerdAndSelectsByRule(t *testing.T) {
 
 	_, err = w.agent.Function(unlabelled.String())
 	w.must(expect(err != nil, "a container with no label left alone", err))
+	_, err = w.agent.Command("explain", "ruled")
+	w.contains(fmt.Sprint(err), "fn/ruled is not managed, because it has no label spes.enable=true")
 	reload := func(settings string) {
 		w.must(errors.Join(w.agent.Configure(byHand+settings), w.agent.Signal(syscall.SIGHUP)))
 	}

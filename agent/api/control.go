@@ -13,6 +13,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -33,6 +34,7 @@ type Controller interface {
 // adviser is what the agent has beyond Controller, which others may implement and so cannot grow.
 type adviser interface {
 	Callers(ctx context.Context, function string) []string
+	WhyUnmanaged(ctx context.Context, name string) string
 	Requests(ratio float64) (Requests, error)
 }
 
@@ -55,8 +57,17 @@ func Control(agent Controller) *http.ServeMux {
 	advice, advises := agent.(adviser)
 	route(routes, "GET /v1/explain", func(r *http.Request) (Explanation, error) {
 		explanation, err := agent.Explain(function(r))
-		if err == nil && advises {
+		switch {
+		case !advises:
+		case err == nil && explanation.Function.Replicas > 0:
 			explanation.Callers = advice.Callers(r.Context(), explanation.Function.ID)
+		default:
+			// One that has lost its label still has its history.
+			if why := Plain(advice.WhyUnmanaged(r.Context(), function(r))); why != "" && err == nil {
+				explanation.Notes = append(explanation.Notes, why)
+			} else if why != "" && !strings.Contains(err.Error(), "is ambiguous") {
+				err = errors.New(why)
+			}
 		}
 		return explanation, err
 	})

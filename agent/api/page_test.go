@@ -104,6 +104,7 @@ func TestPageInChromium(t *testing.T) {
 		page.click("tbody button")
 		page.expectText("dl", "reason of "+spelledOut.Replace(name))
 		page.expect(`document.title + document.querySelectorAll("main img, main script").length`, "SPES0")
+		page.expect(`[...document.querySelectorAll("th, td, th button")].every(c => c.scrollWidth <= c.clientWidth)`, "true")
 		page.expect(`document.body.scrollWidth <= innerWidth && sheet.scrollWidth <= sheet.clientWidth`, "true")
 	}
 	page.expect(`performance.getEntriesByType("resource").every(r => r.name.startsWith(location.origin))`, "true")

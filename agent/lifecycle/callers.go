@@ -8,7 +8,6 @@ import (
 	"slices"
 
 	"github.com/spes/spes/agent/internal/labels"
-	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/probes"
 )
 
@@ -26,13 +25,9 @@ func (m *Manager) NameAt(ctx context.Context, address netip.Addr) (function stri
 	if address.IsLoopback() {
 		return "", false
 	}
-	for _, s := range m.allSources() {
-		all, _ := s.client.List(ctx)
-		members, _ := platform.Survey(ctx, s.client, all, *m.rules.Load())
-		for _, member := range members {
-			if c, err := s.client.Inspect(ctx, member.Container.Ref); err == nil && !c.HostNetwork && hasAddress(c.PID, address) {
-				return labels.Parse(member.Group).Function, labels.Selected(member.Group)
-			}
+	for client, member := range m.everyGroup(ctx) {
+		if c, err := client.Inspect(ctx, member.Container.Ref); err == nil && !c.HostNetwork && hasAddress(c.PID, address) {
+			return labels.Parse(member.Group).Function, labels.Selected(member.Group)
 		}
 	}
 	return "", false

@@ -144,7 +144,7 @@ func (m *Manager) describe(ctx context.Context, from *source, ref probes.Ref, co
 	if group.Anchor == ref.ID {
 		group = m.rules.Load().Apply(group)
 	}
-	slips := unknownLabels(group)
+	slips := labelSlips(group)
 	if _, err := m.stops(from.client).Verify(ctx, ref, containerLabels); errors.Is(err, stopping.ErrForeign) {
 		slips = append(slips, foreignRecord(ref))
 	}

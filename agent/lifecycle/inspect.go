@@ -80,9 +80,6 @@ func (w *worker) find(ctx context.Context) (found machine.Inspected, err error) 
 
 func (w *worker) relabel(c probes.Container, group platform.Group) {
 	parsed := labels.Parse(group)
-	if parsed.Problem != "" && (w.facts.container.ID == "" || parsed.Problem != w.facts.labels.Problem) {
-		w.log.Warn("this container is never evicted, since " + parsed.Problem)
-	}
 	w.learn(func(f *facts) { f.container, f.group, f.labels = c, group, parsed })
 }
 

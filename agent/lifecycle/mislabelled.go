@@ -17,9 +17,13 @@ type mislabelled struct {
 	slips map[probes.Ref][]string
 }
 
-func unknownLabels(group platform.Group) (slips []string) {
+func labelSlips(group platform.Group) (slips []string) {
+	parsed := labels.Parse(group)
 	for _, sentence := range labels.Unknown(group.Labels) {
-		slips = append(slips, "on "+labels.Parse(group).Function+", "+sentence)
+		slips = append(slips, "on "+parsed.Function+", "+sentence)
+	}
+	if parsed.Problem != "" && labels.Selected(group) {
+		slips = append(slips, parsed.Function+" is never evicted, since "+parsed.Problem)
 	}
 	return slips
 }

@@ -60,6 +60,19 @@ func Selected(group platform.Group) bool {
 	return on || value == "" && group.Enabled
 }
 
+// WhyNotSelected follows "because", for a group that is not Selected.
+func WhyNotSelected(group platform.Group) string {
+	value := strings.TrimSpace(group.Labels["spes.enable"])
+	if on, valid := parseSwitch(value); valid && !on {
+		return "its label spes.enable, or a [[select]] rule, is false"
+	}
+	why := "it has no label spes.enable=true, and no [[select]] rule in the config matches it"
+	if slips := Unknown(group.Labels); slips != nil {
+		why += ". Also, " + strings.Join(slips, ". Also, ")
+	}
+	return why
+}
+
 // Parse reads a group's labels, over its platform's defaults.
 func Parse(group platform.Group) Labels {
 	text := func(key string) string { return clip(strings.TrimSpace(group.Labels[key])) }

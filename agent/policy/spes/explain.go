@@ -52,28 +52,28 @@ func (p *Policy) rule(found pattern) string {
 	intervals, predicted := words.Count(found.Evidence, "interval"), slot.Intervals(found.Values)
 	switch found.Category {
 	case alwaysWarm:
-		return fmt.Sprintf("It is always-warm: it was idle for at most %s of the %s observed.", percent(s.AlwaysWarmIdle), slot.Span(found.Evidence))
+		return fmt.Sprintf("It was idle for at most %s of the %s observed.", percent(s.AlwaysWarmIdle), slot.Span(found.Evidence))
 	case regular:
-		return fmt.Sprintf("It is regular: over %s, the time between its calls has hardly varied (nine in ten differ by at most %s, or their standard deviation is within %s of the mean). It is expected every %s.",
+		return fmt.Sprintf("Over %s, the time between its calls has hardly varied (nine in ten differ by at most %s, or their standard deviation is within %s of the mean). It is expected every %s.",
 			intervals, slot.Span(int(s.RegularSpread)), percent(s.RegularVariation), predicted)
 	case approRegular:
-		return fmt.Sprintf("It is appro-regular: %s or more of its %s have one of %s. It is expected after %s.",
+		return fmt.Sprintf("%s or more of its %s have one of %s. It is expected after %s.",
 			percent(s.ApproCoverage), intervals, words.Count(s.ApproModes, "length"), predicted)
 	case dense:
-		return fmt.Sprintf("It is dense: in 90%% of its %s, the next call came within %s.", intervals, slot.Span(s.DenseWait+1))
+		return fmt.Sprintf("In 90%% of its %s, the next call came within %s.", intervals, slot.Span(s.DenseWait+1))
 	case successive:
-		return fmt.Sprintf("It is successive: its calls come in bursts, each of at least %s or each of at least %s. The start of a burst is not predicted.",
+		return fmt.Sprintf("Its calls come in bursts, each of at least %s or each of at least %s. The start of a burst is not predicted.",
 			slot.Span(s.SuccessiveSlots), words.Count(s.SuccessiveCalls, "call"))
 	case pulsed:
-		return fmt.Sprintf("It is pulsed: no fixed pattern fits its %s, and on its recent history a short keep-alive did best.", intervals)
+		return fmt.Sprintf("No fixed pattern fits its %s, and on its recent history a short keep-alive did best.", intervals)
 	case correlated:
-		return fmt.Sprintf("It is correlated: at least %s of the time it is called within %s of another function, and on its recent history loading it after that one's call did best.",
+		return fmt.Sprintf("At least %s of the time it is called within %s of another function, and on its recent history loading it after that one's call did best.",
 			percent(s.LinkRate), slot.Span(s.LinkLag))
 	case possible, newlyPossible:
-		return fmt.Sprintf("It is %s: no fixed pattern fits its %s, but some repeat (%s), and on its recent history expecting those did best.",
-			found.Category, intervals, predicted)
+		return fmt.Sprintf("No fixed pattern fits its %s, but some repeat (%s), and on its recent history expecting those did best.",
+			intervals, predicted)
 	}
-	return fmt.Sprintf("It is unknown: to be categorised, a new function needs %s between calls, or %s of calls without one. An older function needs a pattern, or a call in the last %s of its history.",
+	return fmt.Sprintf("No pattern has been found yet. For that, a new function needs %s between calls, or %s of calls without one. An older function needs regular calls, or a call in the last %s of its history.",
 		words.Count(s.MinWaits, "pause"), slot.Span(s.AlwaysWarmSlots), percent(s.ValidationShare))
 }
 

@@ -41,7 +41,7 @@ func TestCategories(t *testing.T) {
 			if got := r.Profile(0).Waits; !slices.Equal(got, c.values) {
 				t.Errorf("predicts %v, want %v", got, c.values)
 			}
-			if text := strings.Join(r.Explain(0), " "); !strings.HasPrefix(text, "It is "+c.want.String()+":") ||
+			if text := strings.Join(r.Explain(0), " "); strings.HasPrefix(text, "No pattern") != (c.want == unknown) ||
 				!strings.Contains(text, slots.Length(0).Intervals(c.values)) && c.want != dense || strings.Contains(text, "%!") {
 				t.Errorf("explained as %q", text)
 			}
