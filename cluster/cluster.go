@@ -1,9 +1,3 @@
-// Package cluster owns what nodes tell each other, over memberlist: which functions they host,
-// when those were called, what they have learned about them, and that a leader was just called.
-//
-// Each node writes one report for each app that it hosts, and holds its peers' reports for those
-// apps. Links are worked out from the reports on the follower's node. All that comes out of this
-// package is advice to load a function, never to unload one.
 package cluster
 
 import (

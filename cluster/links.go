@@ -9,7 +9,7 @@ import (
 	"github.com/spes/spes/state/history"
 )
 
-// The rule for a link. docs/cluster.md gives the reasons.
+// The rule for a link. The package comment gives the reasons.
 const (
 	// minRate is the paper's threshold on the T-lagged co-occurrence rate.
 	minRate = 0.5

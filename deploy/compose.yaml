@@ -1,4 +1,4 @@
-# The agent as a container on a Docker host. See docs/docker.md.
+# The agent as a container on a Docker host. See docs/platforms.md.
 name: spes
 services:
   agent:

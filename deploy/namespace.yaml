@@ -1,4 +1,4 @@
-# The agent on every Linux node. It never talks to the API server. See docs/kubernetes.md.
+# The agent on every Linux node. It never talks to the API server. See docs/platforms.md.
 # `make manifest` writes kubernetes.yaml from namespace.yaml and the chart.
 apiVersion: v1
 kind: Namespace

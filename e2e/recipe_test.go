@@ -12,7 +12,7 @@ import (
 	"github.com/spes/spes/probes"
 )
 
-const recipePage = "../docs/containerd.md"
+const recipePage = "../docs/platforms.md"
 
 // recipeShell points the page's commands at the test's own containerd, cgroup and agent.
 const recipeShell = `

@@ -1,5 +1,3 @@
-// Package probes owns what the agent can see: eBPF programs on the functions' cgroups and
-// interfaces, their sockets, and containerd's containers and events. It decides nothing.
 package probes
 
 //go:generate go tool bpf2go -target amd64,arm64 -output-stem traffic -type connection traffic bpf/traffic.c

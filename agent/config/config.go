@@ -20,7 +20,7 @@ import (
 	"github.com/spes/spes/internal/nearest"
 )
 
-// Config is every setting. docs/reference/configuration.md gives the trade-off of each.
+// Config is every setting. docs/configuration.md gives the trade-off of each.
 type Config struct {
 	// Containerd is empty for every one that is found.
 	Containerd string     `toml:"containerd"`

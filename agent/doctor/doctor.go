@@ -89,7 +89,7 @@ func Run(ctx context.Context, source *config.Source, out io.Writer) error {
 func checkConfig(err error) finding {
 	if err != nil {
 		return finding{gradeFail, err.Error(), wontStart + ", and a reload keeps the old settings",
-			"correct it; docs/reference/configuration.md lists every key"}
+			"correct it; docs/configuration.md lists every key"}
 	}
 	return good("the settings are valid")
 }

@@ -21,7 +21,7 @@ const (
 
 	useDisk = "systemctl enable --now spes-swap"
 	useZram = "systemctl enable --now spes-zram"
-	// zramKeeps is from docs/internals/memory.md.
+	// zramKeeps is the simulator's zramShare.
 	zramKeeps = "keeps about 40% of each sleeper's heap in RAM"
 )
 

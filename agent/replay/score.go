@@ -9,7 +9,7 @@ import (
 	"github.com/spes/spes/state/history"
 )
 
-// Result is one policy's score at one setting. docs/simulate.md defines each figure.
+// Result is one policy's score at one setting. The package comment defines each figure.
 type Result struct {
 	Policy  string `json:"policy"`
 	Setting string `json:"setting,omitempty"`

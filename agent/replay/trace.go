@@ -1,5 +1,3 @@
-// Package replay owns recorded traffic: it reads traces, writes a node's history as one, replays
-// them through policies, and scores and reports the outcome.
 package replay
 
 import (

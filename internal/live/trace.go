@@ -38,7 +38,7 @@ type Trace struct {
 func Read(folder string, slice Slice) (Trace, error) {
 	every := cmp.Or(slice.Every, 17)
 	if folder == "" {
-		return Trace{}, errors.New("SPES_TRACES must name a folder that holds azure2019-12d; see docs/reference/evaluation.md")
+		return Trace{}, errors.New("SPES_TRACES must name a folder that holds azure2019-12d; see docs/results.md")
 	}
 	whole, err := replay.Read([]string{filepath.Join(folder, "azure2019-12d")}, replay.ReadOptions{})
 	if err != nil {

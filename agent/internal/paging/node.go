@@ -1,6 +1,3 @@
-// Package paging moves functions' memory out to swap and back, while they keep running. It has three
-// verbs, no timers and no opinions: Shrink, Learn and Fetch. All of it is advice: whatever fails costs
-// latency or savings, and the kernel brings back what is touched.
 package paging
 
 import (

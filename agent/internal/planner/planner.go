@@ -1,17 +1,3 @@
-// Package planner decides how much memory each function holds, and when. It minimises
-//
-//	the sum over functions of: chance of a call × what the caller would wait for memory that is out
-//
-// within the room, and with a price on writes. The kernel picks the pages: its LRU sees forks, shared
-// memory and health checks as they are. It does not know when the next call comes, and makes room
-// only once a caller waits, so that is all that is decided here.
-//
-// A function has three tiers. Its floor is what its checks and timers keep using, and stays. Its
-// working set is what every call needs, and its rest what some may. Tiers go in the order of the wait
-// that they save for each byte. Nobody can tell where a tier ends, so memory is taken in steps for
-// as long as no harm shows.
-//
-// The planner has no I/O and no clock.
 package planner
 
 import (

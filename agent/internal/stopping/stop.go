@@ -1,6 +1,3 @@
-// Package stopping scales a function to zero and back: it records the stop, holds callers at a
-// gate, deletes the task, starts a new one, and tells when that is ready. Every step can be
-// repeated, so that an agent or `spes release` can pick up after any crash.
 package stopping
 
 import (

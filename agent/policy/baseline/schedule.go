@@ -1,5 +1,3 @@
-// Package baseline owns the policies that SPES is measured against: a fixed keep-alive, the hybrid
-// histogram for functions and for apps, Defuse and FaasCache. All learn online, so all run live.
 package baseline
 
 import (

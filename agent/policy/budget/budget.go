@@ -1,5 +1,3 @@
-// Package budget holds any policy's wishes to a cap, to pins and to priorities, a slot at a time. It
-// is how the simulator drives the daemon's planner.
 package budget
 
 import (

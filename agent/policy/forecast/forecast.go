@@ -1,9 +1,3 @@
-// Package forecast owns the policy that estimates each function's chance of a call in the next slot,
-// and keeps the function loaded when that chance is worth its memory.
-//
-// Each function has tallies of fixed size: how often it was called at this idle age, at this time,
-// after these other functions. One small network, shared by all functions and trained online, turns
-// the tallies into a chance.
 package forecast
 
 import (

@@ -1,8 +1,3 @@
-// Package spes owns the provisioning policy of Lee et al., "SPES: Towards Optimizing
-// Performance-Resource Trade-Off for Serverless Functions" (ICDE 2024), made to learn as it runs.
-//
-// Observe only records calls and notes who needs attention. Decide trains those functions
-// (train.go), compiles what it learned into a plan (plan.go), and visits the functions that are due.
 package spes
 
 import (
