@@ -25,6 +25,7 @@ import (
 // e2e package has the real thing.
 type fakeContainer struct {
 	name   string
+	labels lifecycle.Labels
 	asleep bool
 	tally  lifecycle.Tally
 	// trimmed is what stays in swap while it is awake.
@@ -46,7 +47,7 @@ func (c *fakeContainer) call() {
 }
 
 func (c *fakeContainer) Snapshot() lifecycle.Snapshot {
-	view := lifecycle.Snapshot{Labels: lifecycle.Labels{Function: c.name, Trigger: "http", Evict: lifecycle.DepthAuto}, State: lifecycle.Warm, Wanted: !c.asleep && !c.unwanted, Calls: c.calls}
+	view := lifecycle.Snapshot{Labels: lifecycle.Labels{Function: c.name, Trigger: "http", Pinned: c.labels.Pinned, Evict: cmp.Or(c.labels.Evict, lifecycle.DepthAuto)}, State: lifecycle.Warm, Wanted: !c.asleep && !c.unwanted, Calls: c.calls}
 	if c.asleep {
 		view.State = lifecycle.Hibernated
 	}

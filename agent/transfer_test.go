@@ -6,8 +6,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/spes/spes/agent/lifecycle"
 	"github.com/spes/spes/agent/policy/catalog"
 	"github.com/spes/spes/agent/replay"
+	"github.com/spes/spes/state/history"
 )
 
 func TestAGatewaysLogFindsItsFunctionsInEachNamespace(t *testing.T) {
@@ -28,6 +30,38 @@ func TestAGatewaysLogFindsItsFunctionsInEachNamespace(t *testing.T) {
 		for _, want := range []string{"openfaas-fn/resize,,openfaas-fn,http,2,", "staging/resize,,staging,http,1,", "staging/invoice,,staging,http,1,"} {
 			if !strings.Contains(export, want) {
 				t.Errorf("want %s in\n%s", want, export)
+			}
+		}
+	})
+}
+
+func TestAProxysNamesFindTheirFunctions(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFakeNode(t, defaults)
+		for _, name := range []string{"home/wiki", "my-shop/web", "other/web"} {
+			n.deploy(name)
+		}
+		n.pass(2)
+		for name, want := range map[string]string{
+			"wiki@docker": "home/wiki", "wiki.example.com:8443": "home/wiki", "home-wiki-80": "home/wiki", "my-shop-web-80@kubernetes": "my-shop/web",
+			"web.other.svc.cluster.local": "other/web", "web.example.com": "home/web.example.com", "wiki-2": "home/wiki-2", "wiki.staging": "home/wiki.staging",
+		} {
+			if got := n.nameHere(history.Function{Name: name}); got != want {
+				t.Errorf("%s is taken for %s, not %s", name, got, want)
+			}
+		}
+	})
+}
+
+func TestAnExportMarksWhatNeverSleeps(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := newFakeNode(t, defaults)
+		n.deploy("fn/pinned").labels.Pinned, n.deploy("fn/never").labels.Evict = true, lifecycle.DepthNever
+		n.deploy("fn/other")
+		n.pass(2)
+		for line := range strings.Lines(n.export().String()) {
+			if marked := strings.HasSuffix(line, ",yes\n"); marked != (strings.Contains(line, "fn/pinned") || strings.Contains(line, "fn/never")) {
+				t.Errorf("marked %v: %s", marked, line)
 			}
 		}
 	})

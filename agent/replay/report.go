@@ -100,67 +100,6 @@ func (v Verdict) bars() (bars []bar) {
 	return bars
 }
 
-// axis maps values to the range 0 to 1.
-type axis struct {
-	ticks []float64
-	place func(float64) float64
-	// scale follows the label.
-	scale string
-}
-
-// margin is the share of an axis that is left free at each end.
-const margin = 0.04
-
-func linearAxis(least, most float64) axis {
-	if most <= least {
-		least, most = min(least, 0), cmp.Or(most, 1)
-	}
-	step := math.Pow(10, math.Floor(math.Log10((most-least)/6)))
-	for _, factor := range []float64{1, 2, 5, 10} {
-		if step*factor*6.001 >= most-least {
-			step *= factor
-			break
-		}
-	}
-	a := axis{place: func(v float64) float64 { return margin + (1-2*margin)*(v-least)/(most-least) }}
-	for i := max(0, math.Ceil(least/step-1e-9)); i*step <= most+1e-9*step; i++ {
-		a.ticks = append(a.ticks, i*step)
-	}
-	return a
-}
-
-// axisFor spans the values and no more. It is logarithmic where they span decades, and then gives zero a place of its own.
-func axisFor(values []float64) axis {
-	most := slices.Max(values)
-	least := most
-	for _, v := range values {
-		if v > 0 {
-			least = min(least, v)
-		}
-	}
-	if most <= 20*least {
-		return linearAxis(slices.Min(values), most)
-	}
-	low, high := math.Log10(least), math.Log10(most)
-	a, multiples := axis{scale: " (log)"}, []float64{1, 3}
-	if high-low > 3 {
-		multiples = multiples[:1]
-	}
-	if slices.Min(values) == 0 {
-		low, a.ticks = low-(high-low)/6, []float64{0}
-	}
-	for e := math.Floor(low); e <= high; e++ {
-		for _, multiple := range multiples {
-			if tick := multiple * math.Pow(10, e); tick >= least && tick <= most {
-				a.ticks = append(a.ticks, tick)
-			}
-		}
-	}
-	place := linearAxis(low, high).place
-	a.place = func(v float64) float64 { return place(max(math.Log10(v), low)) }
-	return a
-}
-
 type plane struct{ x, y axis }
 
 func (p plane) at(x, y float64, label string) mark {
@@ -222,16 +161,15 @@ func tradeOff(title, yLabel string, chosen, sweep *Outcome, value func(Result) f
 }
 
 func distribution(chosen *Outcome) chart {
-	var most float64
+	most, leastShare := 0.0, 1.0
 	for _, r := range chosen.Results {
-		most = max(most, quantile(r.rates, 1))
+		most, leastShare = max(most, quantile(r.rates, 1)), min(leastShare, r.NeverCold)
 	}
 	most = cmp.Or(most, 1)
-	p := plane{linearAxis(0, most), linearAxis(0, 1)}
+	p := plane{linearAxis(0, most), linearAxis(leastShare, 1)}
 	c := p.chart("Distribution of cold-start rates", "Cold-start rate", "Share of functions at or below")
 	for _, r := range chosen.Results {
-		var steps []mark
-		share := 0.0
+		steps, share := []mark{p.at(0, r.NeverCold, "")}, r.NeverCold
 		for i := 0; i <= plotWidth && len(r.rates) > 0; i++ {
 			x := most * (float64(i) / plotWidth)
 			below := sort.Search(len(r.rates), func(j int) bool { return r.rates[j] > x })

@@ -105,7 +105,7 @@ func (v *Verdict) advise(chosen Choice) {
 	case chosen == v.Default:
 		v.Advice = "That is the default, so /etc/spes/config.toml needs no change. It amounts to:"
 	case v.PredictionHelps:
-		v.Advice = "To use it, write in /etc/spes/config.toml:"
+		v.Advice = "To use the policy " + chosen.Policy + ", write in /etc/spes/config.toml:"
 	case v.Best == v.KeepAlive:
 		v.Advice = "To use the keep-alive, write in /etc/spes/config.toml:"
 	default:

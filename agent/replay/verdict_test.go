@@ -170,10 +170,10 @@ func TestEveryKeepAliveAtOnceAgreesWithThePolicy(t *testing.T) {
 
 func TestCurvesFillTheirAxes(t *testing.T) {
 	for want, values := range map[string][]float64{
-		"[0 100 200 300]":        {0, 40, 350},
+		"[0 100 200 300]":        {0, 140, 350},
 		"[910 920 930 940 950]":  {905, 950},
-		"[30 100 300 1000 3000]": {30, 9000},
-		"[0 0.001 0.01 0.1 1]":   {0, 0.0002, 1},
+		"[30 100 300 1000 3000]": {30, 400, 9000},
+		"[0 0.001 0.01 0.1 1]":   {0, 0.0002, 0.01, 1},
 	} {
 		if a := axisFor(values); fmt.Sprint(a.ticks) != want || a.place(values[0]) > 0.05 || a.place(slices.Max(values)) < 0.95 {
 			t.Errorf("%v: ticks %v, want %s", values, a.ticks, want)
