@@ -65,7 +65,7 @@ func assemble(parts []*part, functions *roster, note func(string)) (*Trace, erro
 			}
 		}
 		if nameless {
-			note(fmt.Sprintf("the log names no host or upstream, so its requests are taken for those of one function, %q. If it has one in a field of your own, pass --log-format%s", soleService, skips.suggestion(2)))
+			noteNameless(skips, len(entries), note)
 		}
 		noteRequests(skips, calls, entries, note)
 		if first.layout == accessLog {

@@ -15,7 +15,7 @@ import (
 var (
 	// serviceLabels come after functionNames. Prometheus puts "exported" before a label that its own would hide.
 	serviceLabels = slices.Concat(
-		[]string{"exportedservice", "destinationservicename", "destinationservice", "destinationworkload", "service", "servicename", "backend", "proxy", "upstream", "envoyclustername", "router", "ingress", "host", "vhost"},
+		[]string{"exportedservice", "destinationservicename", "destinationservice", "destinationworkload", "backend", "proxy", "upstream", "envoyclustername", "service", "servicename", "router", "ingress", "host", "vhost"},
 		otherFunctionNames)
 	// sliceLabels divide a function's calls, or tell where they were counted.
 	sliceLabels = []string{"code", "status", "statuscode", "responsecode", "method", "protocol", "instance", "job", "pod", "node", "server"}
@@ -112,6 +112,29 @@ func (r *sampleReader) nameSeries() error {
 			series.Function = accesslog.ServiceName(series.Labels[census[function].name])
 		}
 	}
-	r.set.Series = slices.DeleteFunc(r.set.Series, func(s *metric.Series) bool { return s.Function == "" })
+	r.set.Series = withoutRepeats(slices.DeleteFunc(r.set.Series, func(s *metric.Series) bool { return s.Function == "" }))
+	// Two namespaces may each have a service of one name.
+	if namespace := census[census.first(2, "exportednamespace", "destinationservicenamespace", "namespace")].name; namespace != "" && !accesslog.IsHost(function) {
+		for _, series := range r.set.Series {
+			series.Owner = cmp.Or(series.Labels[namespace], series.Owner)
+		}
+	}
 	return nil
+}
+
+// withoutRepeats keeps one count of each request: Istio has one from each end, and Caddy one from each handler.
+func withoutRepeats(all []*metric.Series) []*metric.Series {
+	counter := func(s *metric.Series) string {
+		if strings.HasPrefix(s.Labels.Name(), "caddy_") {
+			return s.Labels["handler"]
+		}
+		return s.Labels["reporter"]
+	}
+	kept := map[string]string{}
+	for _, s := range all {
+		if name := counter(s); kept[s.Function] == "" || name == "destination" || name == "reverse_proxy" {
+			kept[s.Function] = name
+		}
+	}
+	return slices.DeleteFunc(all, func(s *metric.Series) bool { return counter(s) != "" && counter(s) != kept[s.Function] })
 }

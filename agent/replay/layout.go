@@ -69,7 +69,7 @@ var (
 		},
 		"path": {
 			"requesturi", "requestpath", "path", "uri", "url", "request", "requesturl", "urlpath", "httppath", "httpurl", "httprequesturi",
-			"httprequestrequesturl", "requrl", "requri", "urloriginal", "requestline", "httprequest", "httpuri", "documenturi", "xenvoyoriginpath",
+			"httprequestrequesturl", "requrl", "requri", "urloriginal", "requestline", "httprequest", "httpuri", "documenturi", "xenvoyoriginpath", "haproxyrequesturi",
 		},
 		"app": {"app", "hashapp"}, "owner": {"owner", "hashowner"}, "trigger": {"trigger"},
 	}

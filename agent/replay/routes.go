@@ -91,7 +91,7 @@ func newNamer(parts []*part, named int) namer {
 		}
 	}
 	for key, s := range n.sites {
-		if s.served && key.service != "" && !accesslog.IsAddress(key.service) {
+		if s.served && key.service != "" && key.service != accesslog.AnyAddress {
 			n.named += max(1, s.forFunctions+s.forItself)
 		}
 	}
@@ -101,18 +101,21 @@ func newNamer(parts []*part, named int) namer {
 // name returns nothing for requests to skip, and then where to count them.
 func (n namer) name(key route, skips *skipped) (string, *examples) {
 	s := n.sites[route{service: key.service, routed: key.routed}]
+	isNamed := s.served && key.service != "" && key.service != accesslog.AnyAddress
 	switch {
-	case key.function != "" && s.isGateway() && (s.served || s.forFunctions > 0 || !key.routed || n.named == 0):
-		return key.function, nil
-	case key.routed && (!s.served || key.service == ""):
+	// Beside named services, the others are what a default server answers to scanners.
+	case key.routed && !isNamed && (n.named > 0 || s.forFunctions+s.forItself == 0 && !s.served):
 		return "", &skips.unserved
+	case key.function != "" && s.isGateway():
+		return key.function, nil
 	case !s.isService():
 		return "", &skips.unmatched
-	// Beside named hosts, these are what a default server answers to scanners.
-	case n.named > 0 && (accesslog.IsAddress(key.service) || !key.routed && s.forItself <= n.named):
+	case isNamed:
+		return key.service, nil
+	case n.named > 0 && s.forItself <= n.named:
 		return "", &skips.unserved
 	}
-	return cmp.Or(key.service, soleService), nil
+	return soleService, nil
 }
 
 // nameRoutes turns each part's routes into functions, or into skipped lines. It tells whether one is the soleService.
@@ -134,7 +137,7 @@ func nameRoutes(parts []*part, functions *roster, skips *skipped) (nameless bool
 				p.calls -= int64(t.lines)
 				continue
 			}
-			t.Name, nameless = plainName([]byte(name)), nameless || name == soleService && !key.routed
+			t.Name, nameless = plainName([]byte(name)), nameless || name == soleService && key.service != soleService
 			p.entries = append(p.entries, &t.entry)
 			// The whole file's extent has passed the limit already.
 			_ = p.extent.absorb(t.extent)

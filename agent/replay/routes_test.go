@@ -30,6 +30,11 @@ var proxies = map[string]proxy{
 	"Traefik": {"NAME@docker", client + `200 9 "-" "a \"b\"" 7 "NAME@docker" "http://10.0.0.2:80" 3ms`, []string{
 		client + `404 19 "-" "-" 8 "-" "-" 0ms`, client + `301 17 "-" "-" 9 "web-to-websecure@internal" "-" 0ms`, client + `200 2 "-" "-" 9 "ping@internal" "-" 0ms`,
 	}},
+	"older Traefik":    {"Host-NAME", client + `200 9 - "a" 7 "Host-NAME" "http://10.0.0.2:80" 3ms`, []string{client + `404 19 - - 8 - - 0ms`, client + `200 2 "-" "-" 9 "ping@internal" - 0ms`}},
+	"HAProxy's tcplog": {"NAME", `203.0.113.5:4 [CLF.250] in NAME/a 1/0/5007 212 -- 1/1/0/0/0 0/0`, nil},
+	"an address as host": {"NAME.test", `{"time":"[CLF +0000]","host":"203.0.113.5","server_name":"a","http_host":"NAME.test","uri":"PATH","status":200,"size":0}`, []string{
+		`{"time":"[CLF +0000]","host":"203.0.113.6","server_name":"_","http_host":"x.test","uri":"PATH","status":200}`,
+	}},
 	"Traefik's JSON": {"NAME@file", `{"DownstreamStatus":200,"OriginStatus":0,"RequestHost":"a.test","RequestPath":"PATH","RouterName":"r@file","ServiceAddr":"10.0.0.2:80","ServiceName":"NAME@file","StartUTC":"ISO"}`, []string{
 		`{"DownstreamStatus":404,"RequestHost":"x.test","RequestPath":"PATH","StartUTC":"ISO"}`,
 		`{"DownstreamStatus":401,"OriginStatus":0,"RequestHost":"a.test","RequestPath":"PATH","RouterName":"r@file","StartUTC":"ISO"}`,
@@ -78,6 +83,7 @@ var wrappers = map[string]func(string) string{
 	"none":    func(line string) string { return line },
 	"CRI":     func(line string) string { return "2024-11-15T09:30:00.123456789Z stdout F " + line },
 	"Compose": func(line string) string { return "proxy.a-1  | " + line },
+	"colours": func(line string) string { return "\x1b[0;33;1mnginx.1    | \x1b[0m" + line },
 	"kubectl": func(line string) string { return "[pod/proxy-1/proxy] 2024-11-15T09:30:00.1Z " + line },
 	"syslog":  func(line string) string { return "Nov  5 09:30:00 lb.example.org proxy[7]: " + line },
 	"RFC5424": func(line string) string { return "<134>1 2024-11-15T09:30:00+02:00 lb proxy 7 - - " + line },
@@ -146,8 +152,14 @@ func TestWhatNamesAFunction(t *testing.T) {
 		"a gateway and a wiki": {traefik("gw", "/function/f") + traefik("gw", "/system/functions") + traefik("wiki", "/a"), Hints{}, "480-481/1 480:f=1 480:wiki@docker=1", "1 whose path names no function"},
 		"a site with one":      {strings.Repeat(website, 10) + plain("200", "/function/f"), Hints{}, "480-481/1 480:f=1 480:service=60", "names no host"},
 		"only scans":           {fill(proxies["Traefik"].scans[0], "", "/", 0), Hints{}, "", "no request reached a service"},
-		"only addresses":       {fill(`{"time":"ISO","host":"10.0.0.2:81","uri":"/"}`, "", "", 0), Hints{}, "480-481/1 480:10.0.0.2:81=1", ""},
-		"a chosen host":        {fill(proxies["Caddy"].line, "wiki", "/function/f", 0), Hints{Columns: map[string]string{"function": "request.host"}}, "480-481/1 480:wiki.test=1", ""},
+		"only addresses":       {fill(`{"time":"ISO","host":"10.0.0.2:81","uri":"/"}`, "", "", 0), Hints{}, "480-481/1 480:service=1", "names no host"},
+		"a static site":        {fill(`{"time":"ISO","host":"a.test","uri":"/a","status":200,"upstream_addr":"-"}`, "", "", 0), Hints{}, "480-481/1 480:service=1", "names no host"},
+		"a mesh": {
+			fill(envoy+`200 - via_upstream - "-" 0 9 4 3 "-" "a" "0a" "10.0.0.2" "10.0.0.2:80" inbound|80|| 127.0.0.6:5 10.0.0.2:80 10.0.0.3:4 outbound_.80_._.wiki.home default`+"\n"+
+				envoy+`200 - via_upstream - "-" 0 9 4 3 "-" "a" "0a" "x.test" "198.51.100.1:80" PassthroughCluster 10.0.0.2:5 198.51.100.1:80 10.0.0.2:4 - allow_any`, "", "/", 0),
+			Hints{}, "480-481/1 480:wiki.home=1", "1 for no service",
+		},
+		"a chosen host": {fill(proxies["Caddy"].line, "wiki", "/function/f", 0), Hints{Columns: map[string]string{"function": "request.host"}}, "480-481/1 480:wiki.test=1", ""},
 	})
 }
 
@@ -163,6 +175,7 @@ func TestAFormatOfOnesOwn(t *testing.T) {
 		"the hint":       {fill(`ISO wiki.test "GET / HTTP/1.1" 200`, "", "", 0), Hints{LogFormat: `$time_iso8601 $host "$request" $status`}, "480-481/1 480:wiki.test=1", ""},
 	}
 	for wrapper, wrap := range wrappers {
+		readings[wrapper+", host first"] = reading{wrap(fill("wiki.test 203.0.113.5, 10.0.0.1 [CLF +0000]", "", "", 0)), Hints{LogFormat: "$host $http_x_forwarded_for [$time_local]"}, "480-481/1 480:wiki.test=1", ""}
 		readings[wrapper] = reading{wrap(line), Hints{LogFormat: directive}, "480-481/1 480:wiki.test=1", ""}
 	}
 	checkReadings(t, readings)
@@ -198,5 +211,7 @@ func TestTheLabelThatTellsSeriesApartNamesThem(t *testing.T) {
 	} {
 		readings[label] = reading{answer(labels), Hints{Values: "counter"}, "0-1/1 0:photos=2 0:wiki=4", fmt.Sprintf("the label %q is taken", label)}
 	}
+	readings["from both ends"] = reading{answer(`"service":"NAME","reporter":"source"`) + answer(`"service":"NAME","reporter":"destination"`), Hints{Values: "counter"}, "0-1/1 0:photos=2 0:wiki=4", "is taken"}
+	readings["namesakes"] = reading{answer(`"function":"web","namespace":"NAME"`), Hints{Values: "counter"}, "0-1/1 0:photos//web=2 0:wiki//web=4", ""}
 	checkReadings(t, readings)
 }

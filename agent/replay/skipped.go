@@ -101,6 +101,15 @@ func noteRequests(s skipped, calls int64, entries []*entry, note func(string)) {
 	note(text)
 }
 
+func noteNameless(s skipped, functions int, note func(string)) {
+	what := "the log"
+	if functions > 1 {
+		what = "a part of the log"
+	}
+	note(fmt.Sprintf("%s names no host or upstream that the proxy serves, so it is taken for one function, %q. If it has one in a field of your own, pass --log-format%s",
+		what, soleService, s.suggestion(2)))
+}
+
 // noteNeverFound tells of names that a scanner or a typing slip may have made up.
 func noteNeverFound(entries []*entry, note func(string)) {
 	var names []string

@@ -53,7 +53,13 @@ func (p *Parser) Parse(line []byte) (Request, bool) {
 	return r, ok && !r.At.IsZero()
 }
 
+// colour is a terminal's code, as it is written or as syslog escapes it.
+var colour = regexp.MustCompile(`(?:\x1b|#033)\[[\d;]*m`)
+
 func (p *Parser) parse(line []byte) (r Request, ok bool) {
+	if bytes.IndexByte(line, 0x1b) >= 0 || bytes.Contains(line, []byte("#033")) {
+		line = colour.ReplaceAll(line, nil)
+	}
 	if p.Format != nil {
 		if r, ok = p.text(bytes.TrimSpace(line), []Format{*p.Format}); ok {
 			return r, true

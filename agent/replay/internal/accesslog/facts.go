@@ -4,6 +4,7 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,8 +23,11 @@ const (
 	count
 	status
 	service
+	// Istio tells a service in cluster or in peer.
 	cluster
+	peer
 	host
+	server
 	// upstream is where the proxy sent the request, and answer the status that came from there.
 	upstream
 	answer
@@ -70,14 +74,18 @@ func (p *Parser) tell(f *facts, uses []use, value string) {
 		f.logged[u.fact] = true
 		empty := value == "" || value == "-" || u.fact == answer && value == "0"
 		// HAProxy writes the like of <NOSRV> for the server, where there was none.
-		if (u.fact == upstream || u.fact == host) && strings.HasPrefix(value, "<") {
+		if (u.fact == upstream || u.fact == server || u.fact == host) && strings.HasPrefix(value, "<") {
 			f.logged[upstream], empty = true, true
+		}
+		// Some logs keep the client's or the server's address under "host".
+		if u.fact == host && isAddress(value) {
+			u.rank += len(keys[host])
 		}
 		if empty || f.text[u.fact] != "" && f.rank[u.fact] <= u.rank || u.fact == path && PathOf(value) == "" {
 			continue
 		}
 		if u.fact == when {
-			at := read(&p.own, []byte(value))
+			at := read(&p.own, []byte(strings.Trim(value, "[]")))
 			if at.IsZero() {
 				continue
 			}
@@ -103,18 +111,21 @@ func (f *facts) request() (r Request, ok bool) {
 	}
 	forwarded := f.text[upstream]+f.text[answer] != ""
 	stayed := !forwarded && (f.logged[upstream] || f.logged[answer])
-	r.Answered = !stayed && answered(r.Status, forwarded)
-	// Istio's clusters are named DIRECTION|PORT|SUBSET|SERVICE.
-	if parts := strings.Split(f.text[cluster], "|"); len(parts) == 4 && parts[0] == "outbound" {
-		f.text[service] = parts[3]
+	r.Answered = answered(r.Status, forwarded)
+	// nginx's server_name is _ for the hosts that no other server has.
+	servesHost := r.Answered && !stayed && (forwarded || f.text[server] != "_")
+	if f.logged[cluster] {
+		if m := istioService.FindStringSubmatch(f.text[cluster] + " " + f.text[peer]); m != nil {
+			f.text[service] = m[1] + m[2] + m[3]
+		}
 	}
 	switch r.Routed = true; {
 	case f.text[service] != "":
-		r.Service, r.Served = ServiceName(f.text[service]), !stayed
+		r.Service, r.Served = ServiceName(f.text[service]), forwarded || r.Answered && !stayed
 	case f.text[host] != "":
-		r.Service, r.Served = HostName(f.text[host]), r.Answered
+		r.Service, r.Served = HostName(f.text[host]), servesHost
 	case (forwarded || stayed) && authorityOf(f.text[path]) != "":
-		r.Service, r.Served = HostName(authorityOf(f.text[path])), r.Answered
+		r.Service, r.Served = HostName(authorityOf(f.text[path])), servesHost
 	case forwarded && !f.logged[service] && !f.logged[host]:
 		// After a retry, the last is the one that answered.
 		r.Service, r.Served = f.text[upstream][strings.LastIndexByte(f.text[upstream], ' ')+1:], true
@@ -122,17 +133,20 @@ func (f *facts) request() (r Request, ok bool) {
 	default:
 		r.Routed = f.logged[service] || f.logged[host]
 	}
-	return r, r.Path != "" || r.Function != "" || !f.logged[path] && f.logged[status] && r.Status != 0 && r.Service != ""
+	return r, r.Path != "" || r.Function != "" || (!f.logged[path] || r.Answered) && f.logged[status] && r.Status != 0 && r.Service != ""
 }
 
 const noStatus = -1
+
+// istioService finds the service in a cluster's name, or else in the name that a peer asked for.
+var istioService = regexp.MustCompile(`^(?:[\w-]+\|\d+\|[^| ]*\|([^| ;]+)|(PassthroughCluster|BlackHoleCluster))|\boutbound_\.\d+_\.[^ .]*_\.(\S+)`)
 
 // answered tells whether a status shows that something is there. A proxy by itself redirects or refuses any host.
 func answered(status int, forwarded bool) bool {
 	switch status {
 	case noStatus, http.StatusNotModified, http.StatusUnauthorized, http.StatusInternalServerError, http.StatusBadGateway, http.StatusGatewayTimeout:
 		return true
-	case http.StatusBadRequest, http.StatusNotFound, http.StatusMisdirectedRequest:
+	case http.StatusMovedPermanently, http.StatusPermanentRedirect, http.StatusBadRequest, http.StatusForbidden, http.StatusNotFound, http.StatusMisdirectedRequest:
 		return false
 	}
 	return forwarded || status > 0 && status < http.StatusMultipleChoices
@@ -140,14 +154,21 @@ func answered(status int, forwarded bool) bool {
 
 // ServiceName returns nothing for a service of the proxy's own.
 func ServiceName(name string) string {
-	if strings.HasSuffix(name, "@internal") || name == "upstream-default-backend" {
+	own := []string{"upstream-default-backend", "PassthroughCluster", "BlackHoleCluster", "unknown", "xds_cluster", "prometheus_stats"}
+	if strings.HasSuffix(name, "@internal") || slices.Contains(own, name) {
 		return ""
 	}
 	return name
 }
 
+// AnyAddress stands for every host that is an IP address. Those tell no services apart.
+const AnyAddress = "an address"
+
 // HostName returns the one spelling of a host, or nothing for what is none.
 func HostName(text string) string {
+	if isAddress(text) {
+		return AnyAddress
+	}
 	name := strings.ToLower(text)
 	for _, suffix := range []string{":443", ":80", "."} {
 		name = strings.TrimSuffix(name, suffix)
@@ -158,8 +179,7 @@ func HostName(text string) string {
 	return name
 }
 
-// IsAddress tells a host that is an IP address.
-func IsAddress(name string) bool {
+func isAddress(name string) bool {
 	if bare, _, err := net.SplitHostPort(name); err == nil {
 		name = bare
 	}

@@ -20,13 +20,15 @@ type Format struct {
 
 // variable is a name, and the text that follows it.
 type variable struct {
-	name   string
-	then   []byte
-	quoted bool
-	fits   func([]byte) bool
+	name string
+	then []byte
+	// A phrase may have spaces in it.
+	quoted, phrase bool
+	fits           func([]byte) bool
 }
 
 var (
+	phrases      = []string{"remoteuser", "httpuseragent", "details", "sizes"}
 	variableName = regexp.MustCompile(`\$(?:\{(\w+)\}|(\w+))`)
 	directive    = regexp.MustCompile(`(?s)^\s*log_format\s+\S+\s+(?:escape=\w+\s+)?(.*?)\s*;?\s*$`)
 	// A directive's strings are joined, and may have comments between them.
@@ -40,7 +42,8 @@ func compile(text string) (f Format, err error) {
 	for at, m := range variableName.FindAllStringSubmatch(text, -1) {
 		name := sheet.Normalise(m[1] + m[2])
 		quoted := strings.HasSuffix(literals[at], `"`) || at > 0 && f.variables[at-1].quoted && !strings.Contains(literals[at], `"`)
-		f.variables = append(f.variables, variable{name, []byte(literals[at+1]), quoted, shapes[name]})
+		phrase := quoted || !strings.HasPrefix(literals[at+1], " ") || slices.Contains(phrases, name)
+		f.variables = append(f.variables, variable{name, []byte(literals[at+1]), quoted, phrase, shapes[name]})
 		if literals[at+1] == "" && at+2 < len(literals) && name != "isargs" {
 			err = fmt.Errorf("nothing parts %s from the variable after it", m[0])
 		}
@@ -87,12 +90,27 @@ func (f *Format) match(text []byte, values [][]byte) (_ [][]byte, ok bool) {
 	text, ok = bytes.CutPrefix(text, f.opening)
 	for at := 0; ok && at < len(f.variables); at++ {
 		v := &f.variables[at]
-		end := v.end(text)
-		if ok = end >= 0 && (v.fits == nil || v.fits(text[:end])); ok {
-			values, text = append(values, text[:end]), text[end+len(v.then):]
+		var value []byte
+		if value, text, ok = v.cut(text); ok {
+			values, ok = append(values, value), v.fits == nil || v.fits(value)
 		}
 	}
 	return values, ok
+}
+
+// cut also takes a value in quotes where the format has none.
+func (v *variable) cut(text []byte) (value, rest []byte, ok bool) {
+	if inside, found := bytes.CutPrefix(text, []byte(`"`)); found && !v.phrase {
+		if value, rest, ok = cutAtQuote(inside); ok {
+			rest, ok = bytes.CutPrefix(rest, v.then)
+		}
+		return value, rest, ok
+	}
+	end := v.end(text)
+	if end < 0 {
+		return nil, nil, false
+	}
+	return text[:end], text[end+len(v.then):], true
 }
 
 // end returns where the value ends, or -1. Only an escaped quote can be part of one.
@@ -105,7 +123,7 @@ func (v *variable) end(text []byte) int {
 			at++
 		case c == '"' && len(v.then) == 0:
 			return at
-		case c == '"':
+		case c == '"', c == ' ' && !v.phrase && !v.goesOn(text[:at], text[at:]):
 			return -1
 		}
 	}
@@ -140,7 +158,7 @@ var shapes = map[string]func([]byte) bool{
 	"host":          func(text []byte) bool { return !bytes.Contains(text, []byte(" ")) },
 	"domain": func(text []byte) bool {
 		dot := bytes.LastIndexByte(text, '.')
-		return dot > 0 && onlyOf(text[dot+1:], "abcdefghijklmnopqrstuvwxyz") && !bytes.ContainsAny(text, " :[/")
+		return dot > 0 && dot+1 < len(text) && text[dot+1] >= 'a' && !bytes.ContainsAny(text, " :[/") || string(text) == "localhost"
 	},
 	"remoteaddr": func(text []byte) bool {
 		_, err := netip.ParseAddr(string(bytes.Trim(text, "[]")))

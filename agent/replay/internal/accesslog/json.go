@@ -44,7 +44,7 @@ func (p *Parser) object(prefix, object []byte) (r Request, ok bool) {
 		}
 	}
 	// Caddy gives a host that it does not serve an empty 200, which has passed through no other server.
-	if r.Status == http.StatusOK && f.text[size] == "0" && !gjson.Get(text, "resp_headers.Date").Exists() {
+	if r.Status == http.StatusOK && f.text[size] == "0" && gjson.Get(text, "request.host").Exists() && !gjson.Get(text, "resp_headers.Date").Exists() {
 		r.Answered, r.Served = false, false
 	}
 	if r.At.IsZero() {
