@@ -31,6 +31,7 @@ var proxies = map[string]proxy{
 		client + `404 19 "-" "-" 8 "-" "-" 0ms`, client + `301 17 "-" "-" 9 "web-to-websecure@internal" "-" 0ms`, client + `200 2 "-" "-" 9 "ping@internal" "-" 0ms`,
 	}},
 	"older Traefik":    {"Host-NAME", client + `200 9 - "a" 7 "Host-NAME" "http://10.0.0.2:80" 3ms`, []string{client + `404 19 - - 8 - - 0ms`, client + `200 2 "-" "-" 9 "ping@internal" - 0ms`}},
+	"Traefik 2.9":      {"NAME@docker", client + `200 9 "-" "a" 7 "NAME@docker" "-" 3ms`, []string{client + `302 5 "-" "a" 8 "plain@docker" "-" 0ms`}},
 	"HAProxy's tcplog": {"NAME", `203.0.113.5:4 [CLF.250] in NAME/a 1/0/5007 212 -- 1/1/0/0/0 0/0`, nil},
 	"an address as host": {"NAME.test", `{"time":"[CLF +0000]","host":"203.0.113.5","server_name":"a","http_host":"NAME.test","uri":"PATH","status":200,"size":0}`, []string{
 		`{"time":"[CLF +0000]","host":"203.0.113.6","server_name":"_","http_host":"x.test","uri":"PATH","status":200}`,

@@ -67,6 +67,8 @@ type facts struct {
 	rank   [factCount]int
 	logged [factCount]bool
 	at     time.Time
+	// noServer is set where the line says outright that the request went to none.
+	noServer bool
 }
 
 func (p *Parser) tell(f *facts, uses []use, value string) {
@@ -75,7 +77,7 @@ func (p *Parser) tell(f *facts, uses []use, value string) {
 		empty := value == "" || value == "-" || u.fact == answer && value == "0"
 		// HAProxy writes the like of <NOSRV> for the server, where there was none.
 		if (u.fact == upstream || u.fact == server || u.fact == host) && strings.HasPrefix(value, "<") {
-			f.logged[upstream], empty = true, true
+			f.logged[upstream], f.noServer, empty = true, true, true
 		}
 		// Some logs keep the client's or the server's address under "host".
 		if u.fact == host && isAddress(value) {
@@ -121,7 +123,8 @@ func (f *facts) request() (r Request, ok bool) {
 	}
 	switch r.Routed = true; {
 	case f.text[service] != "":
-		r.Service, r.Served = ServiceName(f.text[service]), forwarded || r.Answered && !stayed
+		// Some versions of Traefik log no upstream even where there was one, so a success counts too.
+		r.Service, r.Served = ServiceName(f.text[service]), forwarded || r.Answered && !f.noServer && (!stayed || r.Status < http.StatusBadRequest)
 	case f.text[host] != "":
 		r.Service, r.Served = HostName(f.text[host]), servesHost
 	case (forwarded || stayed) && authorityOf(f.text[path]) != "":
