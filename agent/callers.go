@@ -99,7 +99,7 @@ func explainRequest(request probes.Sample) []string {
 	}
 	sentences := []string{fmt.Sprintf("Most of them are the same request: %s %.100s, from the user agent %.100q.", request.Method, request.Path, cmp.Or(request.UserAgent, "none"))}
 	if rules != nil {
-		sentences = append(sentences, "If that is a monitor, set "+strings.Join(rules, " or ")+", as long as no real caller sends the same. It holds for every function on the node.")
+		sentences = append(sentences, "If that is a monitor, set "+strings.Join(rules, " or ")+", as long as no real caller sends the same. It holds for every function on the node. Put it in the config file, and reload the agent.")
 	}
 	return sentences
 }
