@@ -2,6 +2,7 @@ package agent
 
 import (
 	"cmp"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -51,6 +52,17 @@ func (a *agent) freeIn(account cgroup.Account) int64 {
 	return account.Available()
 }
 
+// growthOfNewPod is what a pod that is starting has yet to take, going by its function's others. That room must be
+// made ahead: a drain starts many at once, and the kubelet evicts sooner than they could be paged out.
+func (f *function) growthOfNewPod(r planner.Reading, above []cgroup.Account) int64 {
+	const longestStart = 45 * time.Second
+	if time.Since(r.Started) > longestStart || !slices.ContainsFunc(above, cgroup.Account.HoldsAllPods) {
+		return 0
+	}
+	// A start can take more than stays afterwards.
+	return max(0, f.size.mostWarm*5/4-r.Whole)
+}
+
 // plan measures every replica, asks the planner, and passes on its orders.
 func (a *agent) plan() {
 	a.refresh()
@@ -64,7 +76,7 @@ func (a *agent) plan() {
 	}
 	limit := a.config.MemoryBudget.Of(memory.Total)
 	budgetLeft, pools := cmp.Or(limit, cgroup.Unlimited), map[cgroup.Account]int{}
-	replicas := a.planning.replicas[:0]
+	replicas, podsStart := a.planning.replicas[:0], false
 	for f := range a.functions() {
 		for _, i := range f.instances {
 			replica := a.demandFor(f, limit > 0)
@@ -86,6 +98,12 @@ func (a *agent) plan() {
 					replica.Pools = append(replica.Pools, pools[account])
 				}
 			}
+			if growth := f.growthOfNewPod(replica.Reading, above); growth > 0 {
+				for _, pool := range append([]int{0}, replica.Pools...) {
+					node.Free[pool] -= growth
+				}
+				podsStart = true
+			}
 			replicas = append(replicas, replica)
 		}
 	}
@@ -94,7 +112,7 @@ func (a *agent) plan() {
 
 	plan := planner.Make(now, node, replicas)
 	a.room.Store(plan.Room)
-	if a.planning.pause = usualTick; plan.Hurry {
+	if a.planning.pause = usualTick; plan.Hurry || podsStart {
 		a.planning.pause = shortestTick
 	} else if plan.Rest {
 		a.planning.pause = longestTick

@@ -55,6 +55,7 @@ func (t *task) read(asleep bool) planner.Reading {
 		}
 		t.readAt = time.Now()
 		usage := t.pager.Usage()
+		r.Started = t.cgroup.Started
 		r.Task, r.Held, r.Fixed, r.Whole = t.opened.UnixNano(), usage.Held(), max(0, usage.Held()-usage.Freeable), usage.Warm
 		r.Heap, r.Swapped, r.WorkingSet = usage.Cgroup.SwapBacked+usage.Cgroup.Swapped, usage.Cgroup.Swapped, usage.WorkingSet
 		r.Unmapped, r.Left, r.Huge, r.Stops = usage.Cgroup.Unmapped, t.cgroup.Left(), usage.Cgroup.Huge > 0, usage.NoSwap != ""

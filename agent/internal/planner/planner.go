@@ -113,6 +113,8 @@ type Node struct {
 type Reading struct {
 	// Task differs from one task to the next, and the totals then begin anew.
 	Task int64
+	// Started is when its first process did.
+	Started time.Time
 	// Held is in RAM, and no shrink frees its Fixed part. Whole is what it would hold with nothing paged out.
 	Held, Fixed, Whole int64
 	// Heap is in RAM or Swapped, and includes shared memory. What is Unmapped is in RAM, and yet in no RSS.
