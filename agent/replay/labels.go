@@ -71,8 +71,10 @@ func (g guide) choose(c labelCensus) (function, path string) {
 		return "", path
 	}
 	// A label that tells the series apart comes before one that is the same in all.
-	others := slices.DeleteFunc(slices.Sorted(maps.Keys(c)), func(key string) bool { return key == path || slices.Contains(sliceLabels, key) })
-	varying, lone := slices.DeleteFunc(slices.Clone(others), func(key string) bool { return len(c[key].values) < 2 }), ""
+	varying := slices.DeleteFunc(slices.Collect(maps.Keys(c)), func(key string) bool {
+		return key == path || slices.Contains(sliceLabels, key) || len(c[key].values) < 2
+	})
+	var lone string
 	if len(varying) == 1 {
 		lone = varying[0]
 	} else if len(c) == 1 && !slices.Contains([]string{"code", "status", "method"}, c.first(1, sliceLabels...)) {

@@ -33,7 +33,7 @@ type routeCalls struct {
 }
 
 func (p *part) takeRoute(key route, r accesslog.Request, when sighting, line []byte) error {
-	if len(key.service) > maxNameBytes || checkName([]byte(key.service)) != nil {
+	if checkName([]byte(key.service)) != nil {
 		key.service = ""
 	}
 	t := p.routes[key]
