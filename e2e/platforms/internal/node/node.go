@@ -34,7 +34,8 @@ func NewAgent(dir, settings string) (*rig.Agent, error) {
 }
 
 // Shield keeps the daemons from changing the machine. They write these machine-wide settings unless
-// they read as wanted, so each is covered with a plain file. They also make directories of their own.
+// they read as wanted, so each is covered with a plain file. They also make directories of their own,
+// where a node must not find what the last one left.
 func Shield(dir string) (err error) {
 	for name, value := range map[string]string{
 		"vm/overcommit_memory": "1", "vm/panic_on_oom": "0", "kernel/panic": "10", "kernel/panic_on_oops": "1",
@@ -43,7 +44,10 @@ func Shield(dir string) (err error) {
 		cover := filepath.Join(dir, filepath.Base(name))
 		err = errors.Join(err, os.WriteFile(cover, []byte(value+"\n"), 0o600), unix.Mount(cover, "/proc/sys/"+name, "", unix.MS_BIND, ""))
 	}
-	return errors.Join(err, unix.Mount("tmpfs", "/var/log", "tmpfs", 0, ""), unix.Mount("tmpfs", "/opt", "tmpfs", 0, ""))
+	for _, folder := range []string{"/var/lib", "/var/log", "/opt"} {
+		err = errors.Join(err, unix.Mount("tmpfs", folder, "tmpfs", 0, ""))
+	}
+	return err
 }
 
 // Daemon is a running program, with its output in a file.
