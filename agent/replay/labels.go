@@ -29,12 +29,28 @@ type labelValues struct {
 	values map[string]bool
 }
 
+// naming returns what turns a value into a function's name, or into nothing. Beside named hosts, an address is
+// what a scanner asked for. Where all are addresses, they are what tells the services apart.
+func (l labelValues) naming() func(string) string {
+	hostName := func(value string) string {
+		if name := accesslog.HostName(value); name != accesslog.AnyAddress {
+			return name
+		}
+		return ""
+	}
+	for value := range l.values {
+		if accesslog.IsHost(sheet.Normalise(l.name)) && hostName(value) != "" {
+			return hostName
+		}
+	}
+	return accesslog.ServiceName
+}
+
 func countLabels(all []*metric.Series) labelCensus {
 	census := labelCensus{}
 	for _, series := range all {
 		for name, value := range series.Labels {
-			// Caddy counts each request once for each of its handlers.
-			if key := sheet.Normalise(name); name != "__name__" && (key != "handler" || !strings.HasPrefix(series.Labels.Name(), "caddy_")) {
+			if key := sheet.Normalise(name); name != "__name__" && name != repeatLabel(series) {
 				if census[key].name == "" {
 					census[key] = labelValues{name, map[string]bool{}}
 				}
@@ -102,16 +118,15 @@ func (r *sampleReader) nameSeries() error {
 		r.notef("%s: the label %q is taken to name the function; --columns function=LABEL chooses another", r.name, census[function].name)
 	}
 	r.applied["function"], r.applied["path"] = r.applied["function"] || function != "", r.applied["path"] || function == "" && path != ""
+	nameOf := census[function].naming()
 	for _, series := range r.set.Series {
 		switch {
 		case series.Labels == nil:
 		case function == "":
 			value := series.Labels[census[path].name]
 			series.Function = r.functionAt(accesslog.PathOf(value), 1, []byte(value))
-		case accesslog.IsHost(function):
-			series.Function = accesslog.HostName(series.Labels[census[function].name])
 		default:
-			series.Function = accesslog.ServiceName(series.Labels[census[function].name])
+			series.Function = nameOf(series.Labels[census[function].name])
 		}
 	}
 	r.set.Series = withoutRepeats(slices.DeleteFunc(r.set.Series, func(s *metric.Series) bool { return s.Function == "" }))
@@ -124,14 +139,17 @@ func (r *sampleReader) nameSeries() error {
 	return nil
 }
 
-// withoutRepeats keeps one count of each request: Istio has one from each end, and Caddy one from each handler.
-func withoutRepeats(all []*metric.Series) []*metric.Series {
-	counter := func(s *metric.Series) string {
-		if strings.HasPrefix(s.Labels.Name(), "caddy_") {
-			return s.Labels["handler"]
-		}
-		return s.Labels["reporter"]
+// repeatLabel tells the counts of one request apart: Istio has one from each end, and Caddy one from each handler.
+func repeatLabel(s *metric.Series) string {
+	if strings.HasPrefix(s.Labels.Name(), "caddy_") {
+		return "handler"
 	}
+	return "reporter"
+}
+
+// withoutRepeats keeps one count of each request.
+func withoutRepeats(all []*metric.Series) []*metric.Series {
+	counter := func(s *metric.Series) string { return s.Labels[repeatLabel(s)] }
 	kept := map[string]string{}
 	for _, s := range all {
 		if name := counter(s); kept[s.Function] == "" || name == "destination" || name == "reverse_proxy" {

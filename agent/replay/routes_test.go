@@ -213,6 +213,8 @@ func TestTheLabelThatTellsSeriesApartNamesThem(t *testing.T) {
 		readings[label] = reading{answer(labels), Hints{Values: "counter"}, "0-1/1 0:photos=2 0:wiki=4", fmt.Sprintf("the label %q is taken", label)}
 	}
 	readings["from both ends"] = reading{answer(`"service":"NAME","reporter":"source"`) + answer(`"service":"NAME","reporter":"destination"`), Hints{Values: "counter"}, "0-1/1 0:photos=2 0:wiki=4", "is taken"}
+	readings["a scanner's address"] = reading{answer(`"host":"NAME"`) + matrix(`"host":"192.0.2.7"|1 9`), Hints{Values: "counter"}, "0-1/1 0:photos=2 0:wiki=4", "is taken"}
+	readings["only addresses"] = reading{matrix(`"host":"10.0.0.2:81"|1 3`, `"host":"10.0.0.2:82"|1 2`), Hints{Values: "counter"}, "480-481/1 480:10.0.0.2:81=2 480:10.0.0.2:82=1", "is taken"}
 	readings["namesakes"] = reading{answer(`"function":"web","namespace":"NAME"`), Hints{Values: "counter"}, "0-1/1 0:photos//web=2 0:wiki//web=4", ""}
 	checkReadings(t, readings)
 }
