@@ -36,6 +36,8 @@ type fakeContainer struct {
 	calls            uint64
 	samples          []probes.Sample
 	pod              *sizing.Pod
+	started          time.Time
+	above            []cgroup.Account
 }
 
 func (c *fakeContainer) call() {
@@ -71,8 +73,8 @@ func (c *fakeContainer) Reading() (planner.Reading, []cgroup.Account) {
 	usage := c.Usage()
 	return planner.Reading{
 		Held: usage.Held(), Fixed: c.shim, Whole: usage.Warm, Heap: 100 << 20, Swapped: usage.Swapped, Left: cgroup.Unlimited,
-		WorkingSet: 100<<20 - c.trimmed, Asleep: c.asleep,
-	}, nil
+		WorkingSet: 100<<20 - c.trimmed, Asleep: c.asleep, Started: c.started,
+	}, c.above
 }
 
 func (c *fakeContainer) Pod(ram int64) (_ sizing.Pod, allocatable int64, isPod bool) {
