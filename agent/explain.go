@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -102,5 +103,11 @@ func explainEstimate(e *api.Estimate) []string {
 
 // WhyUnmanaged covers the names that Explain does not know. It asks containerd, so the page does not offer it.
 func (a *agent) WhyUnmanaged(ctx context.Context, name string) string {
+	a.mu.Lock()
+	_, err := a.find(name)
+	a.mu.Unlock()
+	if errors.Is(err, errAmbiguous) {
+		return ""
+	}
 	return a.fleet.WhyUnmanaged(ctx, name)
 }

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -98,6 +99,8 @@ func (r *roster) known(frame history.Frame) history.Frame {
 	return frame
 }
 
+var errAmbiguous = errors.New("ambiguous")
+
 // find takes an id, or a bare name that is unique. Deployed functions come first.
 func (r *roster) find(name string) (*function, error) {
 	if f := r.byName[name]; f != nil {
@@ -118,7 +121,7 @@ func (r *roster) find(name string) (*function, error) {
 	case 1:
 		return matches[0], nil
 	default:
-		return nil, fmt.Errorf("%q is ambiguous: say %q or %q", name, matches[0].Name, matches[1].Name)
+		return nil, fmt.Errorf("%q is %w: say %q or %q", name, errAmbiguous, matches[0].Name, matches[1].Name)
 	}
 }
 

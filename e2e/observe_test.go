@@ -253,5 +253,6 @@ func TestControlSocketIsForRootAlone(t *testing.T) {
 	w.deploy(rig.Spec{Name: "twin"})
 	w.deploy(rig.Spec{Name: "twin", Namespace: "other"})
 	w.refused("ambiguous", "evict", "twin")
+	w.refused("ambiguous", "explain", "twin")
 	w.contains(w.spes("evict", "other/twin"), "other/twin is hibernated")
 }

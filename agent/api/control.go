@@ -13,7 +13,6 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -65,7 +64,7 @@ func Control(agent Controller) *http.ServeMux {
 			// One that has lost its label still has its history.
 			if why := Plain(advice.WhyUnmanaged(r.Context(), function(r))); why != "" && err == nil {
 				explanation.Notes = append(explanation.Notes, why)
-			} else if why != "" && !strings.Contains(err.Error(), "is ambiguous") {
+			} else if why != "" {
 				err = errors.New(why)
 			}
 		}
