@@ -59,6 +59,9 @@ var proxies = map[string]proxy{
 		`203.0.113.5:4 [CLF.250] in~ in/<NOSRV> -1/-1/-1/-1/0 503 9 - - SC-- 1/1/0/0/0 0/0 "GET PATH HTTP/1.1"`,
 		`203.0.113.5:4 [CLF.250] stats stats/<STATS> 0/0/0/0/0 200 9 - - LR-- 1/1/0/0/0 0/0 "GET PATH HTTP/1.1"`,
 	}},
+	"HAProxy's clf": {"NAME", client + `200 9 "" "" 4 250 "in" "NAME" "a" 0 0 1 2 3 ---- 1 1 0 0 0 0 0 "" "" `, []string{
+		client + `503 9 "" "" 4 250 "in" "in" "<NOSRV>" -1 -1 -1 -1 0 SC-- 1 1 0 0 0 0 0 "" "" `,
+	}},
 	"HAProxy's JSON": {"NAME", `{"request_date":"CLF.250","backend_name":"NAME","server_name":"a","status_code":200,"http_request":"GET PATH HTTP/1.1"}`, []string{
 		`{"request_date":"CLF.250","backend_name":"in","server_name":"<NOSRV>","status_code":503,"http_request":"GET PATH HTTP/1.1"}`,
 	}},

@@ -165,6 +165,8 @@ func BenchmarkReadTenTimesAsMuch(b *testing.B) {
 		"combined": rows("", "", line(`10.0.0.1 - - [%s] "GET /function/f%d?a=1 HTTP/1.1" 200 5 "-" "probe/1.0"`, "02/Jan/2006:15:04:05 -0700")),
 		"gateway":  rows("", "", line(`%s Forwarded [GET] to /function/f%d - [200] - 0.01s`, "2006/01/02 15:04:05")),
 		"JSON":     rows("", "", line(`{"level":"info","ts":"%s","request":{"uri":"/function/f%d","headers":{"A":["b"]}},"status":200}`, time.RFC3339)),
+		"HAProxy":  rows("", "", line(`Nov 15 08:00:00 lb haproxy[7]: 10.0.0.1:4 [%s] in f%d/a 0/0/1/2/3 200 9 - - ---- 1/1/0/0/0 0/0 "GET /a HTTP/1.1"`, "02/Jan/2006:15:04:05.000")),
+		"Caddy":    rows("", "", line(`{"ts":"%s","request":{"host":"f%d.test","uri":"/a"},"status":200}`, time.RFC3339)),
 		"table":    rows("time,service\n", "", line("%s,f%d", time.DateTime)),
 		"long":     rows("Time,Series,Value\n", "", line("%s,f%d,1.5", time.DateTime)),
 		"wide":     rows("Time,a,b,c,d\n", "", line("%s,%d,0,,1.5", time.DateTime)),

@@ -18,6 +18,8 @@ var formats = mustCompile(
 	// HAProxy's httplog, and then its tcplog, in which a connection is a call
 	`[$time] $frontend $backend_name/$upstream_addr $timers $status $details "$request`,
 	`[$time] $frontend $backend_name/$upstream_addr $timers $number $state $connections $number/`,
+	// HAProxy's httplog clf
+	`[$time_local] "$request" $status $size "$referer" "$agent" $number $number "$frontend" "$backend_name" "$upstream_addr" `,
 	// Istio, and then its versions with Mixer
 	`[$time_iso8601] "$request" $status $details "$failure" $sizes "$clients" "$agent" "$id" "$authority" "$upstream_host" $upstream_cluster`,
 	`[$time_iso8601] "$request" $status $details "$mixer" "$failure" $sizes "$clients" "$agent" "$id" "$authority" "$upstream_host" $upstream_cluster`,
