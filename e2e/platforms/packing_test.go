@@ -182,8 +182,10 @@ func TestKubeletRunsThreeTimesThePods(t *testing.T) {
 
 // evictsWhenFull shows that this kubelet does evict: with no agent, new pods keep all their memory.
 func (w kubeWorld) evictsWhenFull() {
+	// The new ones must overfill the node by themselves, however little the sleepers hold.
+	const leastMiBEach = 50
 	w.inFn("set", "resources", "deployment/f0", "--requests=memory=1Mi")
-	w.inFn("scale", "deployment/f0", "--replicas=24")
+	w.inFn("scale", "deployment/f0", fmt.Sprint("--replicas=", allocatableMiB/leastMiBEach))
 	w.eventually(func() error {
 		evicted := w.inFn("get", "events", "--field-selector=reason=Evicted", "--output=jsonpath={.items[*].involvedObject.name}")
 		return want(evicted != "", "an eviction", evicted)
