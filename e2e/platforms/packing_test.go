@@ -185,6 +185,8 @@ func (w kubeWorld) evictsWhenFull() {
 	// The new ones must overfill the node by themselves, however little the sleepers hold.
 	const leastMiBEach = 50
 	w.inFn("set", "resources", "deployment/f0", "--requests=memory=1Mi")
+	// Scaled in the middle of a rollout, it would also get more of the old pods, whose requests keep the new ones out.
+	w.inFn("rollout", "status", "--timeout=15m", "deployment/f0")
 	w.inFn("scale", "deployment/f0", fmt.Sprint("--replicas=", allocatableMiB/leastMiBEach))
 	w.eventually(func() error {
 		evicted := w.inFn("get", "events", "--field-selector=reason=Evicted", "--output=jsonpath={.items[*].involvedObject.name}")
