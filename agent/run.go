@@ -79,6 +79,8 @@ func Run(ctx context.Context, source *config.Source) error {
 	managed := make(chan error, 1)
 	go func() { managed <- manager.Run(ctx) }()
 	a.begin()
+	// A command would not find its function yet, and peers would hear that it is gone.
+	manager.AwaitFirstLook(ctx)
 	defer serve(control, api.Control(a))()
 	page := "off"
 	if web != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -84,4 +85,19 @@ func TestEveryNamespaceOfFaasdIsFaasds(t *testing.T) {
 	w.must(expect(err != nil, "a namespace with no label left alone", err))
 	w.must(namespaces.SetLabel(ctx, "staging", "openfaas", "true"))
 	w.awaitState(later, "hibernated")
+}
+
+func TestTheFirstAnswerKnowsEveryFunction(t *testing.T) {
+	const functions = 12
+	t.Parallel()
+	w := newWorld(t, byHand)
+	w.createMany("f", functions)
+	for range 3 {
+		w.must(w.agent.Start())
+		status, err := w.agent.Status(w.Context())
+		w.must(err)
+		present := slices.DeleteFunc(status.Functions, func(f api.Function) bool { return f.Replicas == 0 })
+		w.must(expect(len(present) == functions, "every function", len(present)))
+		w.crashAgent()
+	}
 }

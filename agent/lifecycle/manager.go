@@ -70,7 +70,7 @@ type Manager struct {
 	preloads           turnstile
 	rules              atomic.Pointer[platform.Rules]
 	detached           atomic.Uint64
-	closing            atomic.Bool
+	begun, closing     atomic.Bool
 	following, running sync.WaitGroup
 
 	mu      sync.Mutex // guards the rest; taken before an instance's lock
@@ -98,6 +98,7 @@ func (m *Manager) Run(ctx context.Context) error {
 		m.follow(managing, m.Containerd)
 	}
 	m.followNewSockets(managing)
+	m.begun.Store(true)
 	m.following.Go(func() { m.platforms.Announce(managing, m.reviewAll) })
 	for nextGate, tick := 0, time.Tick(checkEvery); ctx.Err() == nil; {
 		select {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
+	"github.com/spes/spes/agent/internal/machine"
 	"github.com/spes/spes/agent/internal/platform"
 	"github.com/spes/spes/probes"
 )
@@ -100,4 +102,24 @@ func (m *Manager) Connected() error {
 		}
 	}
 	return nil
+}
+
+// AwaitFirstLook returns once Run has inspected the containers that exist, which until then seem absent.
+// It waits only a few seconds for a containerd or a shim that hangs.
+func (m *Manager) AwaitFirstLook(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	uninspected := func(i *Instance) bool {
+		view, _ := i.look()
+		return view.Phase == machine.Absent && !view.Settled
+	}
+	for ctx.Err() == nil && (!m.begun.Load() || m.someUnlisted() || slices.ContainsFunc(m.Instances(), uninspected)) {
+		time.Sleep(5 * time.Millisecond)
+	}
+}
+
+func (m *Manager) someUnlisted() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.ContainsFunc(m.sources, func(s *source) bool { return errors.Is(s.connection, errNotYetConnected) })
 }
