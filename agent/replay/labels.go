@@ -38,10 +38,9 @@ func (l labelValues) naming() func(string) string {
 		}
 		return ""
 	}
-	for value := range l.values {
-		if accesslog.IsHost(sheet.Normalise(l.name)) && hostName(value) != "" {
-			return hostName
-		}
+	isNamed := func(value string) bool { return hostName(value) != "" }
+	if accesslog.IsHost(sheet.Normalise(l.name)) && slices.ContainsFunc(slices.Collect(maps.Keys(l.values)), isNamed) {
+		return hostName
 	}
 	return accesslog.ServiceName
 }
